@@ -4,11 +4,11 @@ import importlib
 from types import ModuleType
 
 from . import graphs, losses, methods, operators, penalties, sharding, theory
-from ._grid import strength_grid
+from ._drivers.grid import strength_grid
+from ._drivers.solve import certify, run, solve
+from ._drivers.sweep import one_vs_rest, sweep
 from ._problem import Problem
 from ._solution import ConvergenceWarning, Solution, Status
-from ._solve import certify, run, solve
-from ._sweep import one_vs_rest, sweep
 
 __version__ = "0.1.0"
 

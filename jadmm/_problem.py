@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _inputs
+from ._data import DenseRows, inputs
 from ._pytree import Pytree, cast_floats, is_traced
-from ._rows import DenseRows
 from .losses import Loss
 from .operators import Operator, identity
 from .operators._base import Matrix, Padded, Scaled, as_operator
@@ -65,60 +64,60 @@ class Problem(Pytree):
             if B.shape[0] != p:
                 raise ValueError(f"B must have {p} rows, as A has; found shape {B.shape}")
         if c is not None:
-            c = _inputs.to_device(_inputs.vector(c, "c", p, "row of A"), loss.dtype)
-        penalty = cast_floats(penalty, loss.dtype)._fitted(
+            c = inputs.to_device(inputs.vector(c, "c", p, "row of A"), loss.dtype)
+        penalty = cast_floats(penalty, loss.dtype).fitted(
             p if B is None else B.shape[1], loss.dtype
         )
         A, B = cast_floats((A, B), loss.dtype)
         vars(self).update(loss=loss, penalty=penalty, A=A, B=B, c=c)
 
     @property
-    def _A(self) -> Operator:
+    def padded_A(self) -> Operator:
         """A on x with its intercept."""
-        return self.A if self.loss._size == self.loss.dim else Padded(self.A)
+        return self.A if self.loss.size == self.loss.dim else Padded(self.A)
 
     @property
-    def _y_size(self) -> int:
+    def y_size(self) -> int:
         return self.A.shape[0] if self.B is None else self.B.shape[1]
 
     @property
-    def _B_diagonal(self) -> Array | float | None:
-        return -1.0 if self.B is None else self.B._diagonal
+    def B_diagonal(self) -> Array | float | None:
+        return -1.0 if self.B is None else self.B.diagonal
 
     @property
-    def _is_composite(self) -> bool:
+    def is_composite(self) -> bool:
         """Whether the problem is f(x) + h(A x), so that every x is feasible."""
-        return self.B is None and self.c is None and not self.penalty._is_constraint
+        return self.B is None and self.c is None and not self.penalty.is_constraint
 
-    def _By(self, y: Array) -> Array:
-        return -y if self.B is None else self.B._apply(y)
+    def By(self, y: Array) -> Array:
+        return -y if self.B is None else self.B.matvec(y)
 
-    def _subgradient(self, dual: Array) -> Array:
+    def subgradient(self, dual: Array) -> Array:
         """-B^T u, which at the optimum is a subgradient of h at y."""
-        return dual if self.B is None else -self.B._adjoint(dual)
+        return dual if self.B is None else -self.B.rmatvec(dual)
 
-    def _shifted(self, Ax: Array) -> Array:
+    def shifted(self, Ax: Array) -> Array:
         return Ax if self.c is None else Ax - self.c
 
-    def _violation(self, Ax: Array, y: Array) -> Array:
+    def violation(self, Ax: Array, y: Array) -> Array:
         """A x + B y - c."""
-        return self._shifted(Ax) + self._By(y)
+        return self.shifted(Ax) + self.By(y)
 
-    def _penalty_value(self, Ax: Array, y: Array) -> Array:
+    def penalty_value(self, Ax: Array, y: Array) -> Array:
         """The objective's second term."""
-        if not self._is_composite:
+        if not self.is_composite:
             return self.penalty.value(y)
         at_x = self.penalty.value(Ax)
-        if self.penalty._has_dual:
+        if self.penalty.has_conjugate:
             return at_x
         return jnp.where(at_x == jnp.inf, self.penalty.value(y), at_x)
 
-    def _slack(self, Ax: Array, y: Array, dual: Array) -> Array:
+    def slack(self, Ax: Array, y: Array, dual: Array) -> Array:
         """What it costs the objective that x and y do not yet meet the constraint."""
-        violation = self._violation(Ax, y)
-        if not self._is_composite:
+        violation = self.violation(Ax, y)
+        if not self.is_composite:
             return jnp.abs(dual) @ jnp.abs(violation)
-        return jnp.abs(self._penalty_value(Ax, y) - self.penalty.value(y) - dual @ violation)
+        return jnp.abs(self.penalty_value(Ax, y) - self.penalty.value(y) - dual @ violation)
 
     def __repr__(self) -> str:
         parts = [repr(self.loss), repr(self.penalty), f"A={self.A!r}"]
@@ -138,4 +137,4 @@ def _spot_diagonal(B: Operator) -> Operator:
         diagonal = np.bincount(rows, values[:, 0] * (rows == columns), B.shape[0])
     if not np.count_nonzero(values) == np.count_nonzero(diagonal) == B.shape[0]:
         return B
-    return Scaled(identity(B.shape[0]), _inputs.to_device(diagonal, values.dtype))
+    return Scaled(identity(B.shape[0]), inputs.to_device(diagonal, values.dtype))

@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar, cast, dataclass_transform
 import jax
 import jax.numpy as jnp
 
-from ._mesh import compiler_shards
+from ._data.mesh import compiler_shards
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -47,7 +47,8 @@ class _Record(abc.ABC):  # noqa: B024
 class Pytree(_Record):
     """A frozen dataclass whose fields are leaves, except those marked `static`."""
 
-    def _replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> Self:
+        """A copy with the given fields changed."""
         node = copy.copy(self)
         vars(node).update(changes)
         return node

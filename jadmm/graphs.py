@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import _inputs
+from ._data import DenseRows, Rows, as_rows, inputs
 from ._linalg import divide, epsilon
 from ._pytree import choose, full_precision, is_traced
-from ._rows import DenseRows, Rows, as_rows
+from ._smoothness import DENSE_LIMIT
 from ._solution import ConvergenceWarning
-from ._spectrum import DENSE_LIMIT
 
 __all__ = ["graphical_lasso", "learn"]
 
@@ -54,22 +53,22 @@ def graphical_lasso(
     >>> np.round(precision, 3).tolist()
     [[1.0, 0.0], [0.0, 1.0]]
     """
-    S = _inputs.numbers(covariance, "covariance")
+    S = inputs.numbers(covariance, "covariance")
     if S.ndim != 2 or S.shape[0] != S.shape[1] or not S.size:
         raise ValueError(f"covariance must have shape (d, d); found {S.shape}")
-    _inputs.check_finite(S, "covariance")
+    inputs.check_finite(S, "covariance")
     if not is_traced(S):
         S = np.asarray(S)
-        _inputs.require(np.diagonal(S), lambda v: v >= 0, "covariance's diagonal", "at least 0")
+        inputs.require(np.diagonal(S), lambda v: v >= 0, "covariance's diagonal", "at least 0")
         if not np.allclose(S, S.T, rtol=0, atol=1e-5 * np.abs(S).max()):
             raise ValueError("covariance must be symmetric; it differs from its transpose")
-    dtype = _inputs.float_dtype(S)
+    dtype = inputs.float_dtype(S)
     tol = (1e-8 if dtype == np.float64 else 1e-5) if tol is None else tol
     alpha, tol = (
-        _inputs.non_negative(v, name, dtype=dtype) for v, name in ((alpha, "alpha"), (tol, "tol"))
+        inputs.non_negative(v, name, dtype=dtype) for v, name in ((alpha, "alpha"), (tol, "tol"))
     )
-    limit = _inputs.count(max_iterations, "max_iterations")
-    precision, error = _select(_inputs.to_device(S, dtype), alpha, tol, limit)
+    limit = inputs.count(max_iterations, "max_iterations")
+    precision, error = _select(inputs.to_device(S, dtype), alpha, tol, limit)
     if is_traced(error):
         return jnp.where(error <= tol, precision, jnp.nan)
     if not error <= tol:
@@ -136,9 +135,9 @@ def learn(
     if is_traced((X, alpha, weights)):
         raise TypeError("the number of edges depends on the data, so call learn outside jit")
     rows = as_rows(X, "X")
-    n, d = _inputs.count(rows.shape[0], "the number of rows of X"), rows.shape[1]
-    _inputs.check_square_fits(d, max_dense_columns, "graphs.learn", "pass a graph of your own")
-    shares = _inputs.shares(np.ones(n) if weights is None else weights, n, rows.dtype)
+    n, d = inputs.count(rows.shape[0], "the number of rows of X"), rows.shape[1]
+    inputs.check_square_fits(d, max_dense_columns, "graphs.learn", "pass a graph of your own")
+    shares = inputs.shares(np.ones(n) if weights is None else weights, n, rows.dtype)
     precision = graphical_lasso(_correlation(rows, shares), alpha, tol=PATTERN_TOL)
     return np.argwhere(np.triu(np.abs(np.asarray(precision)) > EDGE_THRESHOLD, k=1))
 

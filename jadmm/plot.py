@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from . import _inputs
+from ._data import inputs
 from ._solution import Solution
 
-_inputs.optional("matplotlib", "plot")
+inputs.optional("matplotlib", "plot")
 
 import matplotlib.pyplot as plt  # noqa: E402
 from matplotlib.axes import Axes  # noqa: E402
@@ -159,7 +159,7 @@ def _draw_graph(
     x: np.ndarray, edges: Any, positions: Any, names: Any, colours: dict[str, Any], ax: Axes | None
 ) -> Any:
     d, labels = len(x), _names(names, len(x))
-    edges = _inputs.indices(edges, "edges", d, "column numbers")[0]
+    edges = inputs.indices(edges, "edges", d, "column numbers")[0]
     if edges.size and edges.shape[1:] != (2,):
         raise ValueError(f"edges must have shape (E, 2); found {edges.shape}")
     edges = edges.reshape(-1, 2)
@@ -213,7 +213,7 @@ def _solution(value: Any) -> Solution:
 
 
 def _values(value: Any, name: str) -> np.ndarray:
-    return np.asarray(_inputs.numbers(value.x if isinstance(value, Solution) else value, name))
+    return np.asarray(inputs.numbers(value.x if isinstance(value, Solution) else value, name))
 
 
 def _names(names: Any, d: int) -> list[str]:

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from . import _inputs, _mesh
-from ._rows import ShardedRows, SparseRows, convert, sparse
+from ._data import ShardedRows, SparseRows, convert, inputs, sparse
+from ._data.mesh import with_auto_axes
 
 __all__ = ["shard_local_rows", "shard_rows"]
 
@@ -94,12 +94,12 @@ def _checked(X: Any, targets: Any, weights: Any) -> _Data:
     if convert.is_scipy_sparse(X):
         X = convert.checked_csr(X, "X")
     else:
-        X = np.asarray(_inputs.numbers(X, "X"))
+        X = np.asarray(inputs.numbers(X, "X"))
         convert.check_shape(X.shape, "X")
-    n, targets = X.shape[0], np.asarray(_inputs.numbers(targets, "targets"))
+    n, targets = X.shape[0], np.asarray(inputs.numbers(targets, "targets"))
     if targets.ndim != 2 or targets.shape[1] != n:
-        targets = _inputs.vector(targets, "targets", n, "row of X")
-    weights = np.ones(n) if weights is None else _inputs.vector(weights, "weights", n, "row of X")
+        targets = inputs.vector(targets, "targets", n, "row of X")
+    weights = np.ones(n) if weights is None else inputs.vector(weights, "weights", n, "row of X")
     return _Data(X, targets, np.asarray(weights))
 
 
@@ -145,7 +145,7 @@ def _assembled(parts: list[_Data], mesh: Mesh) -> tuple[Any, Array, Array]:
     _agreed("whether X is sparse", is_sparse)
     _agreed("the number of sets of targets", len(targets) if targets.ndim == 2 else 0)
     size = int(_exchange([max(len(part.weights) for part in parts)]).max())
-    n = _inputs.count(size * mesh.size, "the number of rows of X")
+    n = inputs.count(size * mesh.size, "the number of rows of X")
     dtype = _common_dtype(X.dtype)
     # Whole-number targets must not become float64, which would widen a float32 X.
     real = _exchange([targets.dtype.kind not in "biu"]).any()
@@ -162,7 +162,7 @@ def _assembled(parts: list[_Data], mesh: Mesh) -> tuple[Any, Array, Array]:
 
     if is_sparse:
         shards = _sparse_shards(parts, size, n, dtype, spread)
-        X = ShardedRows(shards, n, _mesh.with_auto_axes(mesh), mesh.axis_names)
+        X = ShardedRows(shards, n, with_auto_axes(mesh), mesh.axis_names)
     else:
         X = spread(_padded(part.X, size, 0, dtype) for part in parts)
     # Every coding of labels has a 1, and it is in the domain of the usual losses.
@@ -173,7 +173,7 @@ def _assembled(parts: list[_Data], mesh: Mesh) -> tuple[Any, Array, Array]:
 
 def _common_dtype(own: np.dtype) -> np.dtype:
     """The widest of the processes' floating types."""
-    width = _inputs.float_dtype(np.empty(0, own)).itemsize
+    width = inputs.float_dtype(np.empty(0, own)).itemsize
     return np.dtype(f"f{_exchange([width]).max()}")
 
 
@@ -196,7 +196,7 @@ def _sparse_shards(
         for k in range(n.bit_length() + 1)
     )
     entries = int(_exchange([max(part.X.nnz for part in parts)]).max())
-    _inputs.count(entries, "the number of non-zeros of X on one device", minimum=0)
+    inputs.count(entries, "the number of non-zeros of X on one device", minimum=0)
     width = sparse.width_for(entries, size)
     segments = sparse.segments_for(entries, size, width)
     shards = [sparse.segmented(part.X.astype(dtype), size, segments, width) for part in parts]

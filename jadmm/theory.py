@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import _inputs, _spectrum
+from . import _smoothness
+from ._data import inputs
 from ._linalg import divide, epsilon
 from ._problem import Problem
 from ._pytree import full_precision, is_traced
@@ -59,7 +60,7 @@ class Parameters(NamedTuple):
     theta: Array
 
 
-def constants(problem: Problem, *, max_dense_columns: int = _spectrum.DENSE_LIMIT) -> Constants:
+def constants(problem: Problem, *, max_dense_columns: int = _smoothness.DENSE_LIMIT) -> Constants:
     """The constants of a problem whose loss is `logistic`, `squared` or `huber_hinge`.
 
     They come from d x d eigenvalue problems, which are refused past `max_dense_columns`.
@@ -70,28 +71,28 @@ def constants(problem: Problem, *, max_dense_columns: int = _spectrum.DENSE_LIMI
     >>> [round(float(value), 4) for value in found]
     [2.0, 4.0, 2.0, 0.5, 1.0, 1.0]
     """
-    if not problem.loss._has_dual:
+    if not problem.loss.has_conjugate:
         raise ValueError(
             "the paper assumes a bound on the loss's curvature, which is known only for logistic, "
             f"squared and huber_hinge; found {problem.loss!r}"
         )
     advice = "build a Constants from your own bounds"
-    _inputs.check_square_fits(problem.loss.dim, max_dense_columns, "theory.constants", advice)
+    inputs.check_square_fits(problem.loss.dim, max_dense_columns, "theory.constants", advice)
     return Constants(problem.loss.n, *_constants(problem))
 
 
 @jax.jit
 @full_precision
 def _constants(problem: Problem) -> tuple[Array, ...]:
-    loss, (p, d) = problem.loss, problem._A.shape
-    curvature = _spectrum.greatest_curvature(loss)
+    loss, (p, d) = problem.loss, problem.padded_A.shape
+    curvature = _smoothness.greatest_curvature(loss)
     of_loss = _rounded_eigenvalues(curvature.dense())
-    gram = problem._A._entries(loss.dtype).gram(jnp.ones(p, loss.dtype))
+    gram = problem.padded_A.entries(loss.dtype).gram(jnp.ones(p, loss.dtype))
     of_A = _rounded_eigenvalues(gram)
     # Only a quadratic keeps its curvature everywhere; the others fall back on the ridge.
-    mu = of_loss[0] if loss._is_quadratic else loss._ridge.min()
+    mu = of_loss[0] if loss.is_quadratic else loss.ridge.min()
     a_min = of_A[d - p] if 0 < p <= d else 0 * mu
-    return _spectrum.row_smoothness(curvature), of_loss[-1], mu, of_A[-1], a_min
+    return _smoothness.row_smoothness(curvature), of_loss[-1], mu, of_A[-1], a_min
 
 
 def _rounded_eigenvalues(matrix: Array) -> Array:
@@ -151,7 +152,7 @@ def theta_sequence(theta: Any, epochs: int) -> Array:
     >>> [round(float(value), 3) for value in theta_sequence(1.0, 3)]
     [1.0, 0.618, 0.456]
     """
-    length = _inputs.count(epochs, "epochs", minimum=0)
+    length = inputs.count(epochs, "epochs", minimum=0)
     return lax.scan(lambda t, _: (next_theta(t), t), 1.0 * jnp.asarray(theta), length=length)[1]
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO
 
 from jadmm import operators
-from jadmm._rows import DenseRows
+from jadmm._data import DenseRows
 
 pytestmark = pytest.mark.core
 
@@ -47,7 +47,7 @@ def test_equals_its_matrix(kind):
     A = make()
     assert A.shape == matrix.shape
     np.testing.assert_array_equal(A @ np.eye(A.shape[1]), matrix)
-    entries = jax.jit(lambda A: A._entries(float))(A)
+    entries = jax.jit(lambda A: A.entries(float))(A)
     dense = entries.values if isinstance(entries, DenseRows) else entries.to_dense()
     np.testing.assert_array_equal(dense, matrix)
 

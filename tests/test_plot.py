@@ -44,7 +44,7 @@ def test_convergence_gives_a_sweep_one_colour_and_label(solution):
 
 def test_path(solution):
     x = np.arange(12.0).reshape(3, 2, 2)
-    ax = plot.path(lanes(solution, 3, 2)._replace(x=x), [1, 0.1, 0], target=1, names=["a", "b"])
+    ax = plot.path(lanes(solution, 3, 2).replace(x=x), [1, 0.1, 0], target=1, names=["a", "b"])
     assert ax.lines[0].get_xydata().tolist() == [[0, 10], [0.1, 6], [1, 2]]
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["b", "a"]
     assert ax.get_xscale() == "symlog" and plot.path(x[:, 0], [3, 2, 1]).get_xscale() == "log"

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 
-from jadmm._rows import WithOnes, as_rows
+from jadmm._data import WithOnes, as_rows
 
 pytestmark = pytest.mark.core
 

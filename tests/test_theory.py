@@ -22,7 +22,7 @@ def test_lemma_1_bounds_the_variance_over_all_batches(size):
     loss, delta = small.problem().loss, float(theory.delta(size, 7))
     subsets = np.array(list(itertools.combinations(range(7), size)))
     changes = jax.jit(
-        jax.vmap(lambda rows, x, s: loss._batch(rows)._grad_change(x, s), (0, None, None))
+        jax.vmap(lambda rows, x, s: loss.batch(rows).gradient_change(x, s), (0, None, None))
     )
     for x, snapshot in rng.normal(size=(5, 2, D)):
         mean = small.gradient(x) - small.gradient(snapshot)

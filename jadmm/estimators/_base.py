@@ -11,8 +11,8 @@ from sklearn.base import BaseEstimator, is_regressor
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .. import _inputs
-from .._stopping import default_tol
+from .._data import inputs
+from .._drivers.stopping import default_tol
 from ..losses import Loss
 from ._graph import given_graph, learned_graph
 from ._model import Model
@@ -64,8 +64,8 @@ class GraphGuided(BaseEstimator, ABC):
         )
         if sample_weight is None or np.isscalar(sample_weight):
             sample_weight = np.full(len(y), 1 if sample_weight is None else sample_weight)
-        weights = np.array(_inputs.vector(sample_weight, "sample_weight", len(y), "row"), float)
-        _inputs.require(weights, lambda w: w >= 0, "sample_weight", "at least 0")
+        weights = np.array(inputs.vector(sample_weight, "sample_weight", len(y), "row"), float)
+        inputs.require(weights, lambda w: w >= 0, "sample_weight", "at least 0")
         if not weights.any():
             raise ValueError("sample_weight is all zero; at least one weight must be positive")
         return X, y, weights
@@ -73,7 +73,7 @@ class GraphGuided(BaseEstimator, ABC):
     def _model(self, X: Any, y: np.ndarray, sample_weight: np.ndarray) -> Model:
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise TypeError(f"fit_intercept must be True or False; found {self.fit_intercept!r}")
-        l2, max_epochs = setting(self.l2, "l2"), _inputs.count(self.max_epochs, "max_epochs")
+        l2, max_epochs = setting(self.l2, "l2"), inputs.count(self.max_epochs, "max_epochs")
         tol = default_tol(working_dtype(X)) if self.tol is None else setting(self.tol, "tol")
         loss = functools.partial(self._loss, l2=l2, intercept=self.fit_intercept)
         targets, d = self._targets(y, sample_weight), X.shape[1]
@@ -113,5 +113,5 @@ def precision_for(X: Any) -> Any:
 
 def setting(value: Any, name: str) -> float:
     """A non-negative scalar, without rounding it to JAX's current precision."""
-    _inputs.non_negative(value, name)
+    inputs.non_negative(value, name)
     return float(value)

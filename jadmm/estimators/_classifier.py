@@ -10,7 +10,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from .. import losses
-from .._solve import MAX_EPOCHS
+from .._drivers.solve import MAX_EPOCHS
 from ._base import GraphGuided, setting
 from ._cross_validation import CrossValidated
 

@@ -8,7 +8,7 @@ from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 
-from .. import _inputs
+from .._data import inputs
 from ._base import GraphGuided, precision_for
 from ._model import Fits, Model
 
@@ -63,8 +63,8 @@ class CrossValidated(GraphGuided):
 
     def _strengths(self, model: Model, weights: np.ndarray) -> np.ndarray:
         if np.ndim(self.l1s) == 0:
-            return model.strengths(weights, _inputs.count(self.l1s, "l1s"), self.ratio)
-        if not _inputs.non_negative(self.l1s, "l1s", max_ndim=1).size:
+            return model.strengths(weights, inputs.count(self.l1s, "l1s"), self.ratio)
+        if not inputs.non_negative(self.l1s, "l1s", max_ndim=1).size:
             raise ValueError("l1s must be a count or hold at least one strength; found none")
         return np.sort(np.asarray(self.l1s, float))[::-1].copy()
 

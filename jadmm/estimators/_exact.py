@@ -66,7 +66,7 @@ def _fused(w: np.ndarray, zero: np.ndarray, fused: Graph, spread: np.ndarray) ->
 @full_precision
 def _objective(problem: Problem, x: Array) -> Array:
     loss = problem.loss
-    return loss._value(x, loss._predict(x)) + problem.penalty.value(problem._A._apply(x))
+    return loss.value_at(x, loss.predict(x)) + problem.penalty.value(problem.padded_A.matvec(x))
 
 
 @jax.jit

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .. import _inputs, graphs
-from .._rows import Rows
-from .._spectrum import DENSE_LIMIT
+from .. import graphs
+from .._data import Rows, inputs
+from .._smoothness import DENSE_LIMIT
 
 KINDS = '"learn", None, pairs of column numbers or names, or a SciPy sparse adjacency matrix'
 
@@ -27,7 +27,7 @@ def learned_graph(rows: Rows, alpha: Any, weights: np.ndarray) -> Graph:
             f'graph="learn" takes at most {DENSE_LIMIT} columns; found {rows.shape[1]}. '
             "Pass graph=None or edges, which jadmm.graphs.learn can find with a higher limit"
         )
-    alpha = _inputs.non_negative(alpha, "graph_alpha", strict=True)
+    alpha = inputs.non_negative(alpha, "graph_alpha", strict=True)
     return unweighted(graphs.learn(rows, alpha, weights=weights))
 
 
@@ -46,7 +46,7 @@ def given_graph(graph: Any, d: int, names: np.ndarray | None) -> Graph:
         raise ValueError(f"graph must be {KINDS}; found an array of shape {pairs.shape}")
     if pairs.dtype.kind in "OU":
         pairs = _numbered(pairs.tolist(), names)
-    return unweighted(_inputs.indices(pairs, "graph's edges", d, "column numbers")[0])
+    return unweighted(inputs.indices(pairs, "graph's edges", d, "column numbers")[0])
 
 
 def _numbered(pairs: list[list[Any]], names: np.ndarray | None) -> np.ndarray:
@@ -70,10 +70,10 @@ def _from_adjacency(matrix: Any, d: int) -> Graph:
     entries.sum_duplicates()
     real = (entries.row != entries.col) & (entries.data != 0)
     pairs, values = np.sort(np.column_stack(entries.coords)[real], axis=1), entries.data[real]
-    _inputs.check_finite(values, "graph's entries")
+    inputs.check_finite(values, "graph's entries")
     edges, first, numbers = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
     differ = ~np.isclose(values, values[first][numbers.ravel()], atol=0)
-    if (place := _inputs.first_where(differ)) is not None:
+    if (place := inputs.first_where(differ)) is not None:
         i, j = pairs[place]
         raise ValueError(f"graph must be symmetric; its entries ({i}, {j}) and ({j}, {i}) differ")
     return Graph(edges.astype(np.intp), values[first])

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import sklearn.exceptions
 
-from .. import _inputs, _solution, operators, penalties
-from .._grid import strength_grid
+from .. import _solution, operators, penalties
+from .._data import Rows, inputs
+from .._drivers.grid import strength_grid
+from .._drivers.sweep import Lanes, solve_lanes
 from .._problem import Problem
-from .._rows import Rows
 from .._solution import Status
-from .._sweep import Lanes, solve_lanes
 from ..losses import Loss
 from ._exact import with_exact_structure
 from ._graph import Graph
@@ -65,7 +65,7 @@ class Model(NamedTuple):
             padded(padded(self.targets, n, mode="edge"), lanes_per_strength, 0, "edge"),
         )
         problem = self._problem(weights[0], self.targets[0])
-        lanes = Lanes(problem, *(_inputs.to_device(array, dtype) for array in arrays))
+        lanes = Lanes(problem, *(inputs.to_device(array, dtype) for array in arrays))
         # Half of tol is left for making the zeros exact.
         found = solve_lanes(lanes, None, {"tol": self.tol / 2, "max_epochs": self.max_epochs})
         x, y, gap, status, epochs = (
@@ -75,8 +75,8 @@ class Model(NamedTuple):
         self._warn_if_short(status, gap)
         for w, s, t in np.ndindex(status.shape):
             own = [array[k].astype(dtype) for array, k in zip(arrays, (w, s, t), strict=True)]
-            loss = problem.loss._replace(weights=own[0], targets=own[2])
-            lane = problem._replace(loss=loss, penalty=problem.penalty._with_strength(own[1]))
+            loss = problem.loss.replace(weights=own[0], targets=own[2])
+            lane = problem.replace(loss=loss, penalty=problem.penalty.with_strength(own[1]))
             x[w, s, t] = with_exact_structure(
                 lane, self.graph, x[w, s, t], y[w, s, t], self.tol / 2 / (1 + self.tol)
             )

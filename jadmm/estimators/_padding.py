@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._inputs import to_device
-from .._rows import Rows, SparseRows, as_rows
+from .._data import Rows, SparseRows, as_rows
+from .._data.inputs import to_device
 
 # Stored entries up to which X is copied and padded. Beyond, solving outweighs compiling.
 SMALL = 2**20
@@ -65,7 +65,7 @@ def _with_bucketed_entries(rows: Rows) -> Rows:
     def grown(array: Any, mode: str) -> Any:
         return to_device(padded(np.asarray(array), size, 0, mode), array.dtype)
 
-    return rows._replace(
+    return rows.replace(
         values=grown(rows.values, "constant"),
         columns=grown(rows.columns, "edge"),
         owners=grown(rows.owners, "edge"),

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from sklearn.base import RegressorMixin
 
-from .. import _inputs, losses
-from .._solve import MAX_EPOCHS
+from .. import losses
+from .._data import inputs
+from .._drivers.solve import MAX_EPOCHS
 from ._base import GraphGuided
 from ._cross_validation import CrossValidated
 
@@ -18,7 +19,7 @@ class Regressor(RegressorMixin, GraphGuided):
         return losses.squared
 
     def _targets(self, y: np.ndarray, sample_weight: np.ndarray) -> np.ndarray:
-        return _inputs.vector(y, "y", len(y), "row").astype(float)[None, :]
+        return inputs.vector(y, "y", len(y), "row").astype(float)[None, :]
 
     def _set_coefficients(self, coef: np.ndarray, intercept: np.ndarray) -> None:
         self.coef_, self.intercept_ = coef[0], float(intercept[0])

@@ -18,9 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _inputs
+from .._data import as_rows, inputs
 from .._pytree import Function, cast_floats
-from .._rows import as_rows
 from ._base import Loss
 from ._finite_sum import FiniteSum
 from ._linear import LinearLoss
@@ -68,7 +67,7 @@ def huber_hinge(
     >>> float(huber_hinge([[1.0], [2.0]], [1, -1]).value([0.0]))
     0.75
     """
-    width = _inputs.non_negative(width, "width", strict=True)
+    width = inputs.non_negative(width, "width", strict=True)
     return _linear(HuberHinge(width), X, labels, l2, weights, intercept)
 
 
@@ -92,7 +91,7 @@ def linear_model(
     """
     loss = _linear(Elementwise(_function(fn)), X, targets, l2, weights, intercept)
     scalar = np.zeros((), loss.dtype)
-    return loss._replace(pointwise=Elementwise(_scalar_function(fn, scalar, scalar)))
+    return loss.replace(pointwise=Elementwise(_scalar_function(fn, scalar, scalar)))
 
 
 def finite_sum(
@@ -107,23 +106,23 @@ def finite_sum(
     >>> float(finite_sum(distance, np.array([[1.0, 0.0], [0.0, 3.0]]), 2).value([0.0, 0.0]))
     5.0
     """
-    dim = _inputs.count(dim, "dim")
+    dim = inputs.count(dim, "dim")
     leaves, structure = jax.tree.flatten(data)
-    leaves = [_inputs.numbers(leaf, "data") for leaf in leaves]
+    leaves = [inputs.numbers(leaf, "data") for leaf in leaves]
     if len({leaf.shape[:1] for leaf in leaves}) != 1 or not leaves[0].ndim:
         raise ValueError(
             "data must be a pytree of arrays that share their leading axis; "
             f"found shapes {[leaf.shape for leaf in leaves[:8]]}"
         )
     n, dtype = (
-        _inputs.count(len(leaves[0]), "the number of rows of data"),
-        _inputs.float_dtype(*leaves),
+        inputs.count(len(leaves[0]), "the number of rows of data"),
+        inputs.float_dtype(*leaves),
     )
     stored = []
     for leaf in leaves:
-        _inputs.check_finite(leaf, "data")
+        inputs.check_finite(leaf, "data")
         own = dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf.dtype
-        stored.append(_inputs.to_device(leaf, jax.dtypes.canonicalize_dtype(own)))
+        stored.append(inputs.to_device(leaf, jax.dtypes.canonicalize_dtype(own)))
     example = jax.tree.unflatten(
         structure, [np.zeros(leaf.shape[1:], leaf.dtype) for leaf in stored]
     )
@@ -140,18 +139,18 @@ def _linear(
         raise TypeError(f"intercept must be True or False; found {intercept!r}")
     name = "labels" if pointwise.takes_labels else "targets"
     listed = isinstance(targets, list | tuple)  # Python's numbers have no width of their own
-    targets = _inputs.numbers(targets, name)
+    targets = inputs.numbers(targets, name)
     rows = as_rows(X, "X", *([] if pointwise.takes_labels or listed else [targets]))
-    n, dtype = _inputs.count(rows.shape[0], "the number of rows of X"), rows.dtype
+    n, dtype = inputs.count(rows.shape[0], "the number of rows of X"), rows.dtype
     common = _common(l2, weights, n, dtype)
     loss = LinearLoss(*common, rows, targets, cast_floats(pointwise, dtype), bool(intercept))
-    targets = _inputs.vector(targets, name, n, "row of X")
-    return loss._replace(targets=loss._converted_targets(targets, name))
+    targets = inputs.vector(targets, name, n, "row of X")
+    return loss.replace(targets=loss.converted_targets(targets, name))
 
 
 def _common(l2: Any, weights: Any, n: int, dtype: Any) -> tuple[Array, Array | None]:
-    shares = None if weights is None else _inputs.shares(weights, n, dtype)
-    return _inputs.non_negative(l2, "l2", dtype=dtype), shares
+    shares = None if weights is None else inputs.shares(weights, n, dtype)
+    return inputs.non_negative(l2, "l2", dtype=dtype), shares
 
 
 def _function(fn: Any) -> Function:

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _inputs
+from .._data import inputs
+from .._data.base import locate
 from .._pytree import Pytree, full_precision
-from .._rows.base import locate
 
 # At caution 1, no row's curvature is taken to be below this share of a typical row's.
 STIFFNESS_FLOOR = 0.1
@@ -65,98 +65,98 @@ class Loss(Pytree):
     @full_precision
     def value(self, x: Any, intercept: Any = 0.0) -> Array:
         """f at x of shape (dim,), and at the scalar `intercept` if the loss has one."""
-        x = self._joined(_inputs.vector(x, "x", self.dim, "column"), intercept)
-        return self._value(x, self._predict(x))
+        x = self.join(inputs.vector(x, "x", self.dim, "column"), intercept)
+        return self.value_at(x, self.predict(x))
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         """The length of x with the intercept."""
         return self.dim
 
-    def _joined(self, x: Any, intercept: Any) -> Array:
+    def join(self, x: Any, intercept: Any) -> Array:
         x = jnp.asarray(x, self.dtype)
-        return x if self._size == self.dim else jnp.append(x, jnp.asarray(intercept, self.dtype))
+        return x if self.size == self.dim else jnp.append(x, jnp.asarray(intercept, self.dtype))
 
     @property
-    def _ridge(self) -> Array:
+    def ridge(self) -> Array:
         """l2 for each entry of x: zero for the intercept."""
-        return jnp.pad(jnp.full(self.dim, self.l2), (0, self._size - self.dim))
+        return jnp.pad(jnp.full(self.dim, self.l2), (0, self.size - self.dim))
 
-    def _weigh(self, values: Array) -> Array:
+    def weigh(self, values: Array) -> Array:
         if self.weights is None:
             return values / self.n
         # A row of weight zero is dropped, even where its term overflows.
         return self.weights * jnp.where((self.weights == 0) & jnp.isinf(values), 0, values)
 
-    def _mean(self, values: Array, total: Callable[[Array], Array] = jnp.sum) -> Array:
+    def mean(self, values: Array, total: Callable[[Array], Array] = jnp.sum) -> Array:
         """The linear map `total` of the weighted values, with no vector of equal weights."""
-        return total(values) / self.n if self.weights is None else total(self._weigh(values))
+        return total(values) / self.n if self.weights is None else total(self.weigh(values))
 
     def _taken_weights(self, index: Array, scale: Array | float) -> Array:
         shares = jnp.full(index.shape, 1 / self.n, self.dtype)
         return scale * (shares if self.weights is None else self.weights[index])
 
-    def _value(self, x: Array, predictions: Array) -> Array:
-        return self._mean(self._terms(x, predictions)) + x @ (self._ridge * x) / 2
+    def value_at(self, x: Array, predictions: Array) -> Array:
+        return self.mean(self.terms(x, predictions)) + x @ (self.ridge * x) / 2
 
-    def _snapshot(self, x: Array) -> Snapshot:
-        predictions = self._predict(x)
-        return Snapshot(x, predictions, self._value(x, predictions), self._gradient(x, predictions))
+    def snapshot(self, x: Array) -> Snapshot:
+        predictions = self.predict(x)
+        return Snapshot(
+            x, predictions, self.value_at(x, predictions), self.gradient_at(x, predictions)
+        )
 
-    def _grad(self, x: Array) -> Array:
-        return self._gradient(x, self._predict(x))
+    def gradient(self, x: Array) -> Array:
+        return self.gradient_at(x, self.predict(x))
 
-    def _grad_change(self, x: Array, earlier: Array) -> Array:
+    def gradient_change(self, x: Array, earlier: Array) -> Array:
         """The gradient at x less that at `earlier`: two sample gradients a row."""
-        return self._grad(x) - self._grad(earlier)
+        return self.gradient(x) - self.gradient(earlier)
 
-    def _batch(self, index: Array) -> Self:
+    def batch(self, index: Array) -> Self:
         """The loss on distinct rows, weighted to be unbiased if they were drawn uniformly."""
-        return self._take(index, self.n / len(index), distinct=True)
+        return self.take(index, self.n / len(index), distinct=True)
 
     @property
-    def _has_dual(self) -> bool:
+    def has_conjugate(self) -> bool:
         return False
 
     @property
-    def _is_quadratic(self) -> bool:
+    def is_quadratic(self) -> bool:
         return False
 
     @property
-    def _can_vanish(self) -> bool:
+    def can_vanish(self) -> bool:
         """Whether f may be exactly zero at a finite x."""
         return True
 
     @property
     @abstractmethod
-    def _storage(self) -> Storage: ...
+    def storage(self) -> Storage: ...
 
     @abstractmethod
-    def _predict(self, x: Array) -> Array: ...
+    def predict(self, x: Array) -> Array: ...
 
     @abstractmethod
-    def _terms(self, x: Array, predictions: Array) -> Array:
+    def terms(self, x: Array, predictions: Array) -> Array:
         """Each sample's loss."""
 
     @abstractmethod
-    def _gradient(self, x: Array, predictions: Array) -> Array: ...
+    def gradient_at(self, x: Array, predictions: Array) -> Array: ...
 
     @abstractmethod
-    def _take(self, index: Array, scale: Array | float, *, distinct: bool) -> Self:
+    def take(self, index: Array, scale: Array | float, *, distinct: bool) -> Self:
         """The sum over the given rows, each with its weight times `scale`, plus the ridge."""
 
     @abstractmethod
-    def _stiffness(self, snapshot: Snapshot, floor: Array | float) -> Array:
+    def stiffness(self, snapshot: Snapshot, floor: Array | float) -> Array:
         """The curvature to assume at the snapshot: at least `floor` times a typical row's."""
 
-    def _restiffened(
-        self, snapshot: Snapshot, floor: Array, reach: Array, previous: Array
-    ) -> Array:
+    def restiffened(self, snapshot: Snapshot, floor: Array, reach: Array, previous: Array) -> Array:
         """`_stiffness` that also holds while the predictions move by up to `reach`."""
-        return self._stiffness(snapshot, floor)
+        return self.stiffness(snapshot, floor)
 
     @abstractmethod
-    def _curvature(self, snapshot: Snapshot, stiffness: Array) -> "Curvature": ...
+    def curvature(self, snapshot: Snapshot, stiffness: Array) -> "Curvature": ...
 
 
 class Curvature(Pytree):
@@ -177,7 +177,7 @@ class Curvature(Pytree):
 
     def centre(self) -> Array:
         """The vector m for which H - m m^T is the curvature with the columns' means taken out."""
-        return jnp.zeros(self.loss._size, self.loss.dtype)
+        return jnp.zeros(self.loss.size, self.loss.dtype)
 
     @abstractmethod
     def row_traces(self, scale: Array, centre: Array | None = None) -> Array:
@@ -192,7 +192,7 @@ class Curvature(Pytree):
 
     @abstractmethod
     def take(self, index: Array, scale: Array | float) -> Self:
-        """The model on a sample of the rows; see `Loss._take`."""
+        """The model on a sample of the rows; see `Loss.take`."""
 
     def locate(self, mass: Array, fractions: Array) -> Array:
         return locate(mass, fractions)

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._data.base import block_rows, fold_blocks
 from .._linalg import divide, noise
 from .._pytree import Function, describe, static
-from .._rows.base import block_rows, fold_blocks
 from ._base import Curvature, Loss, Snapshot, Storage
 
 # Hessian columns computed at once: more is faster, and holds that many tangents per example.
@@ -31,27 +31,27 @@ class FiniteSum(Loss):
         return self.d
 
     @property
-    def _storage(self) -> Storage:
+    def storage(self) -> Storage:
         entries = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(self.data))
         return Storage(entries, is_sparse=False, is_sharded=False)
 
-    def _predict(self, x: Array) -> Array:
+    def predict(self, x: Array) -> Array:
         return jnp.zeros(0, self.dtype)
 
-    def _terms(self, x: Array, predictions: Any = None) -> Array:
+    def terms(self, x: Array, predictions: Any = None) -> Array:
         return jax.vmap(self.function, (None, 0))(x, self.data).astype(self.dtype)
 
-    def _gradient(self, x: Array, predictions: Array) -> Array:
-        return jax.grad(self._value)(x, predictions)
+    def gradient_at(self, x: Array, predictions: Array) -> Array:
+        return jax.grad(self.value_at)(x, predictions)
 
-    def _take(self, index: Array, scale: Array | float, *, distinct: bool) -> Self:
+    def take(self, index: Array, scale: Array | float, *, distinct: bool) -> Self:
         data = jax.tree.map(lambda leaf: leaf[index], self.data)
-        return self._replace(data=data, weights=self._taken_weights(index, scale))
+        return self.replace(data=data, weights=self._taken_weights(index, scale))
 
-    def _stiffness(self, snapshot: Snapshot, floor: Array | float) -> Array:
-        return divide(floor, 2 * self._mean(jnp.abs(self._terms(snapshot.x))))
+    def stiffness(self, snapshot: Snapshot, floor: Array | float) -> Array:
+        return divide(floor, 2 * self.mean(jnp.abs(self.terms(snapshot.x))))
 
-    def _curvature(self, snapshot: Snapshot, stiffness: Array) -> "ExampleCurvature":
+    def curvature(self, snapshot: Snapshot, stiffness: Array) -> "ExampleCurvature":
         return ExampleCurvature(self, snapshot.x, stiffness)
 
     def __repr__(self) -> str:
@@ -69,9 +69,9 @@ class ExampleCurvature(Curvature):
     stiffness: Array
 
     def matvec(self, v: Array) -> Array:
-        _, change = jax.jvp(self.loss._terms, (self.x,), (v,))
-        (outer,) = jax.vjp(self.loss._terms, self.x)[1](self.loss._weigh(change))
-        return jax.jvp(self.loss._grad, (self.x,), (v,))[1] + self.stiffness * outer
+        _, change = jax.jvp(self.loss.terms, (self.x,), (v,))
+        (outer,) = jax.vjp(self.loss.terms, self.x)[1](self.loss.weigh(change))
+        return jax.jvp(self.loss.gradient, (self.x,), (v,))[1] + self.stiffness * outer
 
     def dense(self) -> Array:
         identity = jnp.eye(self.loss.dim, dtype=self.loss.dtype)
@@ -81,7 +81,7 @@ class ExampleCurvature(Curvature):
         def add(total: Array, squares: Array, first: Array, fresh: Array) -> Array:
             return total + jnp.where(fresh[:, None], squares, 0).sum(axis=0)
 
-        return self._fold_squares(add, self.loss._ridge)
+        return self._fold_squares(add, self.loss.ridge)
 
     def row_traces(self, scale: Array, centre: Array | None = None) -> Array:
         def store(traces: Array, squares: Array, first: Array, fresh: Array) -> Array:
@@ -104,14 +104,14 @@ class ExampleCurvature(Curvature):
             return divide(image**2, jnp.abs(probe @ image)) + self.stiffness * slope**2
 
         def step(carry: Array, first: Array, fresh: Array) -> Array:
-            block = loss._take(first + jnp.arange(size), 1.0, distinct=True)
-            weighted = jax.vmap(block._weigh, 1, 1)(jax.vmap(squares)(block.data))
+            block = loss.take(first + jnp.arange(size), 1.0, distinct=True)
+            weighted = jax.vmap(block.weigh, 1, 1)(jax.vmap(squares)(block.data))
             return fold(carry, weighted, first, fresh)
 
         return fold_blocks(loss.n, size, step, start)
 
     def gradient_change(self, move: Array, limit: float) -> Array:
-        return self.loss._grad_change(self.x + move, self.x)
+        return self.loss.gradient_change(self.x + move, self.x)
 
     def take(self, index: Array, scale: Array | float) -> Self:
-        return self._replace(loss=self.loss._take(index, scale, distinct=False))
+        return self.replace(loss=self.loss.take(index, scale, distinct=False))

@@ -5,10 +5,9 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _inputs
+from .._data import DenseRows, Rows, WithOnes, inputs
 from .._linalg import divide, epsilon
 from .._pytree import describe, static
-from .._rows import DenseRows, Rows, WithOnes
 from ._base import Curvature, Loss, Snapshot, Storage
 from ._pointwise import DualPointwise, Pointwise
 
@@ -33,84 +32,82 @@ class LinearLoss(Loss):
         return self.X.shape[1]
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         return self.dim + self.intercept
 
     @property
-    def _design(self) -> Rows:
+    def design(self) -> Rows:
         return WithOnes(self.X) if self.intercept else self.X
 
     @property
-    def _storage(self) -> Storage:
+    def storage(self) -> Storage:
         return Storage(self.X.row_cost, self.X.is_sparse, self.X.is_sharded)
 
     @property
-    def _has_dual(self) -> bool:
+    def has_conjugate(self) -> bool:
         return isinstance(self.pointwise, DualPointwise)
 
     @property
-    def _is_quadratic(self) -> bool:
+    def is_quadratic(self) -> bool:
         return self.pointwise.is_quadratic
 
     @property
-    def _can_vanish(self) -> bool:
+    def can_vanish(self) -> bool:
         return self.pointwise.can_vanish
 
-    def _predict(self, x: Array) -> Array:
-        return self._design.matvec(x)
+    def predict(self, x: Array) -> Array:
+        return self.design.matvec(x)
 
-    def _terms(self, x: Array, predictions: Array) -> Array:
+    def terms(self, x: Array, predictions: Array) -> Array:
         return self.pointwise.value(predictions, self.targets)
 
-    def _slopes(self, predictions: Array) -> Array:
+    def slopes(self, predictions: Array) -> Array:
         return self.pointwise.slope(predictions, self.targets)
 
-    def _pull_back(self, slopes: Array) -> Array:
+    def pull_back(self, slopes: Array) -> Array:
         """The weighted mean of slope times row."""
-        return self._mean(slopes, self._design.rmatvec)
+        return self.mean(slopes, self.design.rmatvec)
 
-    def _gradient(self, x: Array, predictions: Array) -> Array:
-        return self._pull_back(self._slopes(predictions)) + self._ridge * x
+    def gradient_at(self, x: Array, predictions: Array) -> Array:
+        return self.pull_back(self.slopes(predictions)) + self.ridge * x
 
-    def _grad_change(self, x: Array, earlier: Array) -> Array:
-        change = self._slopes(self._predict(x)) - self._slopes(self._predict(earlier))
-        return self._pull_back(change) + self._ridge * (x - earlier)
+    def gradient_change(self, x: Array, earlier: Array) -> Array:
+        change = self.slopes(self.predict(x)) - self.slopes(self.predict(earlier))
+        return self.pull_back(change) + self.ridge * (x - earlier)
 
-    def _take(self, index: Array, scale: Array | float, *, distinct: bool) -> Self:
-        return self._replace(
+    def take(self, index: Array, scale: Array | float, *, distinct: bool) -> Self:
+        return self.replace(
             X=self.X.take(index, distinct=distinct),
             targets=self.targets[index],
             weights=self._taken_weights(index, scale),
         )
 
-    def _converted_targets(self, targets: Any, name: str) -> Array:
+    def converted_targets(self, targets: Any, name: str) -> Array:
         if self.pointwise.takes_labels:
-            return _inputs.signs(targets, name, self.dtype)
-        return _inputs.to_device(targets, self.dtype)
+            return inputs.signs(targets, name, self.dtype)
+        return inputs.to_device(targets, self.dtype)
 
-    def _stiffness(self, snapshot: Snapshot, floor: Array | float) -> Array:
+    def stiffness(self, snapshot: Snapshot, floor: Array | float) -> Array:
         t, pointwise = snapshot.predictions, self.pointwise
         bends = pointwise.bend(t, self.targets)
         if isinstance(pointwise, DualPointwise):
             return jnp.maximum(bends, pointwise.max_bend * jnp.minimum(floor, 1))
         # slope^2 / (2 value) is a parabola's curvature, and gives a scale where the loss is linear.
         slope2, value, bend = (
-            self._mean(jnp.abs(terms))
-            for terms in (self._slopes(t) ** 2, self._terms(snapshot.x, t), bends)
+            self.mean(jnp.abs(terms))
+            for terms in (self.slopes(t) ** 2, self.terms(snapshot.x, t), bends)
         )
         typical = jnp.maximum(divide(slope2, 2 * value), bend)
         return jnp.maximum(bends, floor * jnp.where(typical > 0, typical, 1))
 
-    def _restiffened(
-        self, snapshot: Snapshot, floor: Array, reach: Array, previous: Array
-    ) -> Array:
-        if self._is_quadratic:
+    def restiffened(self, snapshot: Snapshot, floor: Array, reach: Array, previous: Array) -> Array:
+        if self.is_quadratic:
             return previous
         # Second derivatives alone miss the curvature that a row is about to run into.
-        t, local = snapshot.predictions, self._stiffness(snapshot, floor)
+        t, local = snapshot.predictions, self.stiffness(snapshot, floor)
         reach = reach + resolution(t)
-        slopes = self._slopes(t)
-        rise = jnp.maximum(self._slopes(t + reach) - slopes, slopes - self._slopes(t - reach))
+        slopes = self.slopes(t)
+        rise = jnp.maximum(self.slopes(t + reach) - slopes, slopes - self.slopes(t - reach))
         secant = divide(rise, reach)
         if isinstance(self.pointwise, DualPointwise):
             secant = jnp.minimum(secant, self.pointwise.max_bend)
@@ -118,7 +115,7 @@ class LinearLoss(Loss):
             secant = jnp.fmin(secant, STIFFNESS_GROWTH * previous)
         return jnp.maximum(jnp.maximum(secant, local), previous / STIFFNESS_DECAY)
 
-    def _curvature(self, snapshot: Snapshot, stiffness: Array) -> "RowCurvature":
+    def curvature(self, snapshot: Snapshot, stiffness: Array) -> "RowCurvature":
         return RowCurvature(self, snapshot.predictions, stiffness)
 
     def __repr__(self) -> str:
@@ -143,13 +140,13 @@ class RowCurvature(Curvature):
 
     @property
     def _mass(self) -> Array:
-        return self.loss._weigh(self.stiffness)
+        return self.loss.weigh(self.stiffness)
 
     def matvec(self, v: Array) -> Array:
-        return self.loss._pull_back(self.stiffness * self.loss._predict(v)) + self.loss._ridge * v
+        return self.loss.pull_back(self.stiffness * self.loss.predict(v)) + self.loss.ridge * v
 
     def dense(self) -> Array:
-        return self.loss._design.gram(self._mass) + jnp.diag(self.loss._ridge)
+        return self.loss.design.gram(self._mass) + jnp.diag(self.loss.ridge)
 
     def root(self) -> Array:
         """The dense R, of X's shape, for which H = R^T R + l2 I."""
@@ -159,13 +156,13 @@ class RowCurvature(Curvature):
         return jnp.sqrt(self._mass)[:, None] * rows
 
     def diagonal(self) -> Array:
-        return self.loss._mean(self.stiffness, self.loss._design.squares_rmatvec) + self.loss._ridge
+        return self.loss.mean(self.stiffness, self.loss.design.squares_rmatvec) + self.loss.ridge
 
     def centre(self) -> Array:
-        return divide(self.loss._pull_back(self.stiffness), jnp.sqrt(self._mass.sum()))
+        return divide(self.loss.pull_back(self.stiffness), jnp.sqrt(self._mass.sum()))
 
     def row_traces(self, scale: Array, centre: Array | None = None) -> Array:
-        X = self.loss._design
+        X = self.loss.design
         squares = X.squares_matvec(1 / scale)
         if centre is None:
             return self._mass * squares
@@ -175,19 +172,19 @@ class RowCurvature(Curvature):
         return self._mass * (jnp.maximum(squares, 0) + divide(1, total))
 
     def gradient_change(self, move: Array, limit: float) -> Array:
-        loss, shift = self.loss, self.loss._predict(move)
+        loss, shift = self.loss, self.loss.predict(move)
         secant = self.stiffness
-        if not loss._is_quadratic:
+        if not loss.is_quadratic:
             t = self.predictions
-            rise = loss._slopes(t + shift) - loss._slopes(t)
+            rise = loss.slopes(t + shift) - loss.slopes(t)
             measured = jnp.clip(divide(rise, shift), 0, limit * secant)
             secant = jnp.where(jnp.abs(shift) > resolution(t), measured, secant)
         # Held constant, the secant keeps the derivative's iteration as stable as the iteration.
-        return loss._pull_back(lax.stop_gradient(secant) * shift) + loss._ridge * move
+        return loss.pull_back(lax.stop_gradient(secant) * shift) + loss.ridge * move
 
     def take(self, index: Array, scale: Array | float) -> Self:
-        return self._replace(
-            loss=self.loss._take(index, scale, distinct=False),
+        return self.replace(
+            loss=self.loss.take(index, scale, distinct=False),
             predictions=self.predictions[index],
             stiffness=self.stiffness[index],
         )

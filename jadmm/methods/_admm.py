@@ -20,24 +20,24 @@ class Admm(NamedTuple):
         """Minimises h(y) plus the augmented term, linearised at `y` unless B is diagonal."""
         problem = self.problem
         if problem.B is None:
-            return problem.penalty.prox(problem._shifted(Ax) + lam, 1 / self.beta)
-        pull = problem._subgradient(self.multiplier(Ax, y, lam))
-        return problem.penalty.prox(y + pull / self.y_metric, 1 / self.y_metric)
+            return problem.penalty.prox_each(problem.shifted(Ax) + lam, 1 / self.beta)
+        pull = problem.subgradient(self.multiplier(Ax, y, lam))
+        return problem.penalty.prox_each(y + pull / self.y_metric, 1 / self.y_metric)
 
     def multiplier(self, Ax: Array, y: Array, lam: Array) -> Array:
         """beta (A x + B y - c + lam)."""
-        return self.beta * (self.problem._shifted(Ax) + lam + self.problem._By(y))
+        return self.beta * (self.problem.shifted(Ax) + lam + self.problem.By(y))
 
     def gradient(self, Ax: Array, y: Array, lam: Array) -> Array:
         """The augmented term's gradient in x."""
-        return self.problem._A._adjoint(self.multiplier(Ax, y, lam))
+        return self.problem.padded_A.rmatvec(self.multiplier(Ax, y, lam))
 
     def dual_step(self, Ax: Array, y: Array, lam: Array) -> Array:
-        return lam + self.problem._violation(Ax, y)
+        return lam + self.problem.violation(Ax, y)
 
     def follow(self, x: Array, y: Array, lam: Array) -> tuple[Array, Array]:
         """The y-step and the dual step that follow a new x."""
-        Ax = self.problem._A._apply(x)
+        Ax = self.problem.padded_A.matvec(x)
         y = self.y_step(Ax, y, lam)
         return y, self.dual_step(Ax, y, lam)
 
@@ -47,15 +47,15 @@ def admm_steps(problem: Problem, beta: Array) -> Admm:
     if B is None:
         return Admm(problem, beta, beta)
     rows = jnp.broadcast_to(beta, B.shape[:1])
-    entries = B._entries(dtype)
+    entries = B.entries(dtype)
     metric = entries.squares_rmatvec(rows)
     metric = jnp.where(metric > 0, metric, rows.mean())
-    if B._diagonal is None:
+    if B.diagonal is None:
         unit, magnitudes = metric**-0.5, entries.map(jnp.abs)
         # The bound by magnitudes is exactly 1 for a diagonal B, which keeps that step exact.
         bound = peak(unit * magnitudes.rmatvec(rows * magnitudes.matvec(unit)))
         top = top_eigenvalue(
-            lambda v: unit * B._adjoint(rows * B._apply(unit * v)), len(unit), dtype
+            lambda v: unit * B.rmatvec(rows * B.matvec(unit * v)), len(unit), dtype
         )
         metric = metric * jnp.maximum(jnp.minimum(bound, EIGENVALUE_MARGIN * top), 1)
-    return Admm(problem, beta, problem.penalty._block_max(metric))
+    return Admm(problem, beta, problem.penalty.block_max(metric))

@@ -70,39 +70,37 @@ class Method(Pytree, Generic[S]):
         return _epoch(self, problem, state)
 
     @abstractmethod
-    def _start(self, problem: Problem, common: dict[str, Array]) -> S:
+    def start(self, problem: Problem, common: dict[str, Array]) -> S:
         """The first state, given the fields of `State` other than `diagonal`."""
 
     @abstractmethod
-    def _advance(self, problem: Problem, state: S) -> S:
+    def advance(self, problem: Problem, state: S) -> S:
         """One epoch, which counts its own passes."""
 
-    def _output(self, state: S) -> Point:
+    def output(self, state: S) -> Point:
         return Point(state.x, state.y, state.dual)
 
-    def _report(self, problem: Problem, state: S) -> Report:
-        point = self._output(state)
-        snapshot = problem.loss._snapshot(point.x)
-        residual = snapshot.gradient + problem._A._adjoint(point.dual)
+    def report(self, problem: Problem, state: S) -> Report:
+        point = self.output(state)
+        snapshot = problem.loss.snapshot(point.x)
+        residual = snapshot.gradient + problem.padded_A.rmatvec(point.dual)
         return Report(point, snapshot, residual @ (residual / state.diagonal) / 2)
 
     @property
-    def _metric_limit(self) -> int | None:
+    def metric_limit(self) -> int | None:
         """The user's limit on dense matrices, which the drivers respect too."""
         return None
 
-    def _save(self, state: S) -> SavedState:
+    def save(self, state: S) -> SavedState:
         own = {f"{self.name}.{field}": getattr(state, field) for field in ("epochs", *self.carried)}
-        return SavedState(self._output(state)._asdict() | own)
+        return SavedState(self.output(state)._asdict() | own)
 
-    def _resume(self, problem: Problem, state: S, saved: Mapping[str, Array]) -> S:
+    def resume(self, problem: Problem, state: S, saved: Mapping[str, Array]) -> S:
         """Takes over what this method saved, if all of it fits."""
         own = {field: saved.get(f"{self.name}.{field}") for field in ("epochs", *self.carried)}
         if any(v is None or v.shape != getattr(state, f).shape for f, v in own.items()):
             return state
-        return state._replace(
-            **{f: jnp.asarray(v, getattr(state, f).dtype) for f, v in own.items()}
-        )
+        return state.replace(**{f: jnp.asarray(v, getattr(state, f).dtype) for f, v in own.items()})
 
 
 def as_key(key: Any) -> Array:
@@ -131,9 +129,9 @@ def begin(method: Method[S], problem: Problem, key: Array, saved: Mapping[str, A
     """The first state, from as much of `x`, `y`, `dual` and the method's own as is `saved`."""
     dtype, method = problem.loss.dtype, cast_floats(method, problem.loss.dtype)
     # The barrier keeps XLA from evaluating a pass at a constant x while it compiles.
-    x = saved.get("x", lax.optimization_barrier(jnp.zeros(problem.loss._size, dtype)))
-    zero = jnp.zeros(problem._y_size, dtype)
-    near = problem._shifted(problem._A._apply(x)) if problem.B is None else zero
+    x = saved.get("x", lax.optimization_barrier(jnp.zeros(problem.loss.size, dtype)))
+    zero = jnp.zeros(problem.y_size, dtype)
+    near = problem.shifted(problem.padded_A.matvec(x)) if problem.B is None else zero
     common = {
         "x": x,
         "y": problem.penalty.prox(saved.get("y", near), epsilon(x) ** 2),
@@ -142,13 +140,13 @@ def begin(method: Method[S], problem: Problem, key: Array, saved: Mapping[str, A
         "epochs": jnp.zeros((), np.int32),
         "passes": jnp.zeros((), dtype),
     }
-    return method._resume(problem, method._start(problem, common), saved)
+    return method.resume(problem, method.start(problem, common), saved)
 
 
 @full_precision
 def advance(method: Method[S], problem: Problem, state: S) -> S:
-    state = cast_floats(method, problem.loss.dtype)._advance(problem, state)
-    return state._replace(epochs=state.epochs + 1)
+    state = cast_floats(method, problem.loss.dtype).advance(problem, state)
+    return state.replace(epochs=state.epochs + 1)
 
 
 _init, _epoch = jax.jit(begin), jax.jit(advance)

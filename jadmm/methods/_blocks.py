@@ -29,7 +29,7 @@ class Blocks(NamedTuple):
         """The block's terms with their weights times `scale`. A row past the last has weight 0."""
         rows = self.rows(block)
         weights = jnp.where(rows < loss.n, scale, 0).astype(loss.dtype)
-        return loss._take(rows % loss.n, weights, distinct=True)
+        return loss.take(rows % loss.n, weights, distinct=True)
 
 
 def blocks_for(loss: Loss, batch_size: int | None) -> Blocks:

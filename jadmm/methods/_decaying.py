@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _inputs
+from .._data import inputs
 from .._problem import Point, Problem
 from .._pytree import Function, static
 from ..losses import Loss
@@ -46,14 +46,14 @@ class Decaying(PaperMethod[DecayingState]):
     def _x_step(self, admm: Admm, state: DecayingState) -> XStep:
         """The function (x, y, lam, gradient, step) -> the next x."""
 
-    def _start(self, problem: Problem, common: dict[str, Array]) -> DecayingState:
+    def start(self, problem: Problem, common: dict[str, Array]) -> DecayingState:
         s, chosen = self._scales(problem), self.step_size
         default = FIRST_STEP / s.batch_smoothness(self.batch_size)
         first = default if chosen is None or isinstance(chosen, Function) else chosen
         own = {"mean": common["x"], "beta": s.beta, "first_step": first, "a": s.a}
         return DecayingState(**common, **own, diagonal=s.diagonal, basis=None)
 
-    def _advance(self, problem: Problem, state: DecayingState) -> DecayingState:
+    def advance(self, problem: Problem, state: DecayingState) -> DecayingState:
         loss, admm = problem.loss, admm_steps(problem, state.beta)
         b = batch_size_for(loss, self.batch_size)
         m, x_step = loss.n // b, self._x_step(admm, state)
@@ -61,13 +61,13 @@ class Decaying(PaperMethod[DecayingState]):
 
         def step(carry: tuple[Array, ...], batch: Loss) -> tuple[Array, ...]:
             x, y, lam, total, count = carry
-            x = x_step(x, y, lam, batch._grad(x), jnp.asarray(schedule(count), loss.dtype))
+            x = x_step(x, y, lam, batch.gradient(x), jnp.asarray(schedule(count), loss.dtype))
             return x, *admm.follow(x, y, lam), total + x, count + 1
 
         lam = state.dual / state.beta
         start: tuple[Array, ...] = (state.x, state.y, lam, 0 * state.x, state.epochs * m)
         x, y, lam, total, _ = over_batches(loss, state, b, m, step, start)
-        return state._replace(
+        return state.replace(
             x=x,
             mean=state.averaged(total / m),
             y=y,
@@ -75,7 +75,7 @@ class Decaying(PaperMethod[DecayingState]):
             passes=state.passes + m * b / loss.n,
         )
 
-    def _output(self, state: DecayingState) -> Point:
+    def output(self, state: DecayingState) -> Point:
         return state.output(self.average)
 
 
@@ -93,6 +93,6 @@ def step_settings(step_size: Any, mu: Any) -> tuple[Array | Function | None, Arr
     if step_size is not None and mu is not None:
         raise ValueError("step_size and mu each set the steps; found both, so pass only one")
     chosen = (
-        Function.of(step_size) if callable(step_size) else _inputs.positive(step_size, "step_size")
+        Function.of(step_size) if callable(step_size) else inputs.positive(step_size, "step_size")
     )
-    return chosen, _inputs.positive(mu, "mu")
+    return chosen, inputs.positive(mu, "mu")

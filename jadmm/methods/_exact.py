@@ -5,16 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _inputs
+from .._data import inputs
 from .._problem import Problem
 from ._admm import Admm
 
 
 def gram(problem: Problem, limit: int, who: str, advice: str) -> Array:
     """A^T A, unless it has more than `limit` columns."""
-    _inputs.check_square_fits(problem.loss.dim, limit, who, advice)
+    inputs.check_square_fits(problem.loss.dim, limit, who, advice)
     dtype = problem.loss.dtype
-    return problem._A._entries(dtype).gram(jnp.ones(problem.A.shape[0], dtype))
+    return problem.padded_A.entries(dtype).gram(jnp.ones(problem.A.shape[0], dtype))
 
 
 class Eigenbasis(NamedTuple):
@@ -25,11 +25,11 @@ class Eigenbasis(NamedTuple):
 
     def solve(self, admm: Admm, shift: Array, target: Array) -> Array:
         """(shift I + beta A^T A)^-1 target."""
-        A = admm.problem._A
+        A = admm.problem.padded_A
         scaled = lax.stop_gradient(shift + admm.beta * self.values)
         # Derivatives come from the equation, since eigenvectors have none where eigenvalues repeat.
         return lax.custom_linear_solve(
-            lambda x: shift * x + admm.beta * A._adjoint(A._apply(x)),
+            lambda x: shift * x + admm.beta * A.rmatvec(A.matvec(x)),
             target,
             lambda _, v: self.vectors @ ((v @ self.vectors) / scaled),
             symmetric=True,
@@ -44,4 +44,4 @@ def eigenbasis(problem: Problem, limit: int, who: str, advice: str) -> Eigenbasi
 def reset_dual(problem: Problem, gradient: Array, limit: int) -> Array:
     """-(A^T)^+ gradient, which is the optimal multiplier only if A has full row rank."""
     matrix = gram(problem, limit, "reset_dual=True", "leave reset_dual off")
-    return -problem._A._apply(jnp.linalg.pinv(matrix, hermitian=True) @ gradient)
+    return -problem.padded_A.matvec(jnp.linalg.pinv(matrix, hermitian=True) @ gradient)

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _inputs, _spectrum, theory
+from .. import _smoothness, theory
+from .._data import inputs
 from .._linalg import divide
-from .._metric.metrics import positive
 from .._problem import Point, Problem
 from ..losses import Loss
 from ..losses._base import Curvature
 from ._base import Method, S, State
+from .auto.metrics import positive
 
 C = TypeVar("C")
 
@@ -41,7 +42,7 @@ class Scales(NamedTuple):
         """L_b: a bound on a batch's expected smoothness, from L at b = 1 to the mean row's at n."""
         loss = self.curvature.loss
         share = theory.delta(batch_size_for(loss, batch_size), loss.n).astype(loss.dtype)
-        mean = _spectrum.row_bounds(self.curvature).mean()
+        mean = _smoothness.row_bounds(self.curvature).mean()
         return share * self.L + (1 - share) * jnp.where(mean == 0, 1, mean)
 
 
@@ -50,9 +51,12 @@ class PaperMethod(Method[S]):
 
     def _scales(self, problem: Problem) -> Scales:
         loss = problem.loss
-        curvature = _spectrum.greatest_curvature(loss)
-        diagonal, a = positive(curvature.diagonal()), _spectrum.squared_norm(problem._A, loss.l2)
-        L = _spectrum.row_smoothness(curvature)
+        curvature = _smoothness.greatest_curvature(loss)
+        diagonal, a = (
+            positive(curvature.diagonal()),
+            _smoothness.squared_norm(problem.padded_A, loss.l2),
+        )
+        L = _smoothness.row_smoothness(curvature)
         L = jnp.where(L == 0, 1, L)
         beta = _default_beta(problem, diagonal.mean(), L, a) if self.beta is None else self.beta
         return Scales(curvature, lax.stop_gradient(diagonal), L, a, beta)
@@ -60,18 +64,18 @@ class PaperMethod(Method[S]):
 
 def _default_beta(problem: Problem, curvature: Array, L: Array, a: Array) -> Array:
     loss, (p, _) = problem.loss, problem.A.shape
-    zero, one = jnp.zeros(loss._size, loss.dtype), jnp.ones((), loss.dtype)
-    energy = jnp.abs(loss._value(zero, loss._predict(zero)))
-    row = problem._A._entries(loss.dtype).squares_matvec(1 + zero).sum() / max(p, 1)
+    zero, one = jnp.zeros(loss.size, loss.dtype), jnp.ones((), loss.dtype)
+    energy = jnp.abs(loss.value_at(zero, loss.predict(zero)))
+    row = problem.padded_A.entries(loss.dtype).squares_matvec(1 + zero).sum() / max(p, 1)
     natural = divide(curvature, row, one)
-    radius = problem.penalty._radius(jnp.zeros(problem._y_size, loss.dtype))
+    radius = problem.penalty.radius(jnp.zeros(problem.y_size, loss.dtype))
     beta = BETA_FACTOR * radius.sum() / max(len(radius), 1) * jnp.sqrt(divide(natural, energy, one))
     # Beyond L / a, the augmented term would cut the step by more than it speeds up the dual.
     return jnp.where(beta > 0, jnp.minimum(beta, divide(L, a, one)), natural)
 
 
 def optional_count(value: Any, name: str) -> int | None:
-    return None if value is None else _inputs.count(value, name)
+    return None if value is None else inputs.count(value, name)
 
 
 def batch_size_for(loss: Loss, chosen: int | None) -> int:
@@ -106,7 +110,7 @@ def over_batches(
 
     # Checkpointed, a step leaves reverse mode its carry to store, and not its rows of X.
     def on_rows(carry: C, rows: Array | None) -> tuple[C, None]:
-        return step(carry, loss if rows is None else loss._batch(rows)), None
+        return step(carry, loss if rows is None else loss.batch(rows)), None
 
     batches = None if size == loss.n else draw_batches(state.epoch_key, loss.n, size, count)
     return lax.scan(jax.checkpoint(on_rows, prevent_cse=False), start, batches, length=count)[0]

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _inputs, theory
+from .. import theory
+from .._data import inputs
 from .._problem import Problem
 from .._pytree import static
-from .._spectrum import DENSE_LIMIT
+from .._smoothness import DENSE_LIMIT
 from ._admm import admm_steps
 from ._base import Method, State
 from ._exact import reset_dual
@@ -44,7 +45,7 @@ class Asvrg(PaperMethod[AsvrgState]):
     batch_size: int | None = static()
     inner_steps: int | None = static()
 
-    def _start(self, problem: Problem, common: dict[str, Array]) -> AsvrgState:
+    def start(self, problem: Problem, common: dict[str, Array]) -> AsvrgState:
         scales, n = self._scales(problem), problem.loss.n
         eta = 1 / (STEP_MARGIN * scales.L) if self.step_size is None else self.step_size
         theta = self.theta
@@ -66,7 +67,7 @@ class Asvrg(PaperMethod[AsvrgState]):
 
     def _inner_loop(self, problem: Problem, state: AsvrgState, gradient: Array) -> AsvrgState:
         """Lines 4 to 11 of either algorithm; `gradient` is the full one at the snapshot."""
-        loss, A, admm = problem.loss, problem._A, admm_steps(problem, state.beta)
+        loss, A, admm = problem.loss, problem.padded_A, admm_steps(problem, state.beta)
         b = batch_size_for(loss, self.batch_size)
         m = self.inner_steps or 2 * loss.n // b
         snapshot, theta, eta = state.x, state.theta, state.step_size
@@ -76,15 +77,15 @@ class Asvrg(PaperMethod[AsvrgState]):
 
         def step(s: Inner, batch: Any) -> Inner:
             x = (1 - theta) * snapshot + theta * s.z
-            estimate = batch._grad_change(x, snapshot) + gradient
+            estimate = batch.gradient_change(x, snapshot) + gradient
             y = admm.y_step(s.Az, s.y, s.lam)
             z = s.z - eta * (estimate + admm.gradient(s.Az, y, s.lam)) / (gamma * theta)
-            Az = A._apply(z)
+            Az = A.matvec(z)
             return Inner(z, Az, y, admm.dual_step(Az, y, s.lam), s.z_sum + z, s.y_sum + y)
 
         z, y, lam = state.z, state.y_mean, state.dual / state.beta
-        last = over_batches(loss, state, b, m, step, Inner(z, A._apply(z), y, lam, 0 * z, 0 * y))
-        return state._replace(
+        last = over_batches(loss, state, b, m, step, Inner(z, A.matvec(z), y, lam, 0 * z, 0 * y))
+        return state.replace(
             x=(1 - theta) * snapshot + theta * last.z_sum / m,
             y_mean=(1 - theta) * y + theta * last.y_sum / m,
             y=last.y,
@@ -100,9 +101,9 @@ class GeneralConvex(Asvrg):
     name = "asvrg"
     carried = ("z", "y_mean", "theta")
 
-    def _advance(self, problem: Problem, state: AsvrgState) -> AsvrgState:
-        state = self._inner_loop(problem, state, problem.loss._grad(state.x))
-        return state._replace(theta=theory.next_theta(state.theta))
+    def advance(self, problem: Problem, state: AsvrgState) -> AsvrgState:
+        state = self._inner_loop(problem, state, problem.loss.gradient(state.x))
+        return state.replace(theta=theory.next_theta(state.theta))
 
 
 class StronglyConvex(Asvrg):
@@ -114,11 +115,11 @@ class StronglyConvex(Asvrg):
     reset_dual: bool = static()
     max_dense_columns: int = static()
 
-    def _advance(self, problem: Problem, state: AsvrgState) -> AsvrgState:
-        gradient = problem.loss._grad(state.x)
-        state = state._replace(z=state.x)
+    def advance(self, problem: Problem, state: AsvrgState) -> AsvrgState:
+        gradient = problem.loss.gradient(state.x)
+        state = state.replace(z=state.x)
         if self.reset_dual:  # line 12, moved to where the gradient is at hand
-            state = state._replace(dual=reset_dual(problem, gradient, self.max_dense_columns))
+            state = state.replace(dual=reset_dual(problem, gradient, self.max_dense_columns))
         return self._inner_loop(problem, state, gradient)
 
 
@@ -178,7 +179,7 @@ def asvrg_strongly_convex(
     1.0
     """
     settings = _settings(batch_size, inner_steps, step_size, beta, gamma, theta)
-    limit = _inputs.count(max_dense_columns, "max_dense_columns")
+    limit = inputs.count(max_dense_columns, "max_dense_columns")
     return StronglyConvex(*settings, bool(reset_dual), limit)
 
 
@@ -186,14 +187,14 @@ def _settings(
     batch_size: Any, inner_steps: Any, step_size: Any, beta: Any, gamma: Any, theta: Any
 ) -> tuple[Array | None, Array | None, Array | None, Array | None, int | None, int | None]:
     if theta is not None:
-        theta = _inputs.require(
-            _inputs.numbers(theta, "theta"), lambda t: t <= 1, "theta", "at most 1"
+        theta = inputs.require(
+            inputs.numbers(theta, "theta"), lambda t: t <= 1, "theta", "at most 1"
         )
     return (
-        _inputs.positive(beta, "beta"),
-        _inputs.positive(step_size, "step_size"),
-        _inputs.positive(gamma, "gamma"),
-        _inputs.positive(theta, "theta"),
+        inputs.positive(beta, "beta"),
+        inputs.positive(step_size, "step_size"),
+        inputs.positive(gamma, "gamma"),
+        inputs.positive(theta, "theta"),
         optional_count(batch_size, "batch_size"),
         optional_count(inner_steps, "inner_steps"),
     )

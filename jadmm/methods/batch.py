@@ -5,9 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _inputs, _spectrum
+from .. import _smoothness
+from .._data import inputs
 from .._linalg import divide, epsilon
-from .._metric.cholesky import cholesky_solver
+from .._linalg.cholesky import cholesky_solver
 from .._problem import Problem
 from .._pytree import static
 from ._admm import Admm, admm_steps
@@ -32,13 +33,13 @@ class Batch(PaperMethod[BatchState]):
     linearized: bool = static()
     max_dense_columns: int = static()
 
-    def _start(self, problem: Problem, common: dict[str, Array]) -> BatchState:
+    def start(self, problem: Problem, common: dict[str, Array]) -> BatchState:
         s, eta = self._scales(problem), self.step_size
-        inverse = _spectrum.mean_smoothness(s.curvature) if eta is None else 1 / eta
+        inverse = _smoothness.mean_smoothness(s.curvature) if eta is None else 1 / eta
         rate = divide(1, inverse + s.beta * s.a)
         return BatchState(**common, diagonal=s.diagonal, beta=s.beta, step_size=rate)
 
-    def _advance(self, problem: Problem, state: BatchState) -> BatchState:
+    def advance(self, problem: Problem, state: BatchState) -> BatchState:
         admm, x, y, lam = admm_steps(problem, state.beta), state.x, state.y, state.dual / state.beta
         if self.linearized:
             x = x - state.step_size * _gradient(admm, x, y, lam)
@@ -46,23 +47,23 @@ class Batch(PaperMethod[BatchState]):
         else:
             x, passes = self._minimise(admm, x, y, lam)
         y, lam = admm.follow(x, y, lam)
-        return state._replace(x=x, y=y, dual=state.beta * lam, passes=state.passes + passes)
+        return state.replace(x=x, y=y, dual=state.beta * lam, passes=state.passes + passes)
 
     def _minimise(self, admm: Admm, x: Array, y: Array, lam: Array) -> tuple[Array, Array]:
         """The exact x-step by Newton's method, and the gradients that it took."""
         fixed, x0, y0, lam0 = lax.stop_gradient((admm, x, y, lam))
-        loss, A, eps = fixed.problem.loss, fixed.problem._A, epsilon(x)
+        loss, A, eps = fixed.problem.loss, fixed.problem.padded_A, epsilon(x)
         limit = self.max_dense_columns
         augmented = fixed.beta * gram(fixed.problem, limit, "batch", "set linearized=True")
 
         def merit(x: Array) -> Array:
-            u = fixed.multiplier(A._apply(x), y0, lam0)
-            return loss._value(x, loss._predict(x)) + u @ u / (2 * fixed.beta)
+            u = fixed.multiplier(A.matvec(x), y0, lam0)
+            return loss.value_at(x, loss.predict(x)) + u @ u / (2 * fixed.beta)
 
         def newton_solver(x: Array) -> Any:
-            snapshot = loss._snapshot(x)
+            snapshot = loss.snapshot(x)
             return cholesky_solver(
-                loss._curvature(snapshot, loss._stiffness(snapshot, eps)).dense() + augmented
+                loss.curvature(snapshot, loss.stiffness(snapshot, eps)).dense() + augmented
             )
 
         def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -89,7 +90,7 @@ class Batch(PaperMethod[BatchState]):
 
 
 def _gradient(admm: Admm, x: Array, y: Array, lam: Array) -> Array:
-    return admm.problem.loss._grad(x) + admm.gradient(admm.problem._A._apply(x), y, lam)
+    return admm.problem.loss.gradient(x) + admm.gradient(admm.problem.padded_A.matvec(x), y, lam)
 
 
 def batch(
@@ -97,7 +98,7 @@ def batch(
     beta: Any = None,
     linearized: bool = False,
     step_size: Any = None,
-    max_dense_columns: int = _spectrum.DENSE_LIMIT,
+    max_dense_columns: int = _smoothness.DENSE_LIMIT,
 ) -> Method[Any]:
     """Deterministic ADMM. An epoch is one iteration. `beta`: as in `asvrg`.
 
@@ -116,8 +117,8 @@ def batch(
     if step_size is not None and not linearized:
         raise ValueError("step_size needs linearized=True; the exact x-step has no step size")
     return Batch(
-        _inputs.positive(beta, "beta"),
-        _inputs.positive(step_size, "step_size"),
+        inputs.positive(beta, "beta"),
+        inputs.positive(step_size, "step_size"),
         bool(linearized),
-        _inputs.count(max_dense_columns, "max_dense_columns"),
+        inputs.count(max_dense_columns, "max_dense_columns"),
     )

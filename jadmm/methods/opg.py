@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 from jax import Array
 
-from .. import _inputs, theory
+from .. import theory
+from .._data import inputs
 from ._admm import Admm
 from ._base import Method
 from ._decaying import Decaying, DecayingState, XStep, inverse_linear, inverse_root, step_settings
@@ -25,7 +26,7 @@ class Opg(Decaying):
 
     def _x_step(self, admm: Admm, state: DecayingState) -> XStep:
         def x_step(x: Array, y: Array, lam: Array, gradient: Array, step: Array) -> Array:
-            return x - step * (gradient + admm.gradient(admm.problem._A._apply(x), y, lam))
+            return x - step * (gradient + admm.gradient(admm.problem.padded_A.matvec(x), y, lam))
 
         return x_step
 
@@ -55,7 +56,7 @@ def opg(
     2.0
     """
     return Opg(
-        _inputs.positive(beta, "beta"),
+        inputs.positive(beta, "beta"),
         *step_settings(step_size, mu),
         optional_count(batch_size, "batch_size"),
         bool(average),

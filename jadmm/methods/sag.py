@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _inputs
+from .._data import inputs
 from .._problem import Point, Problem
 from .._pytree import static
-from .._spectrum import DENSE_LIMIT
+from .._smoothness import DENSE_LIMIT
 from ._admm import admm_steps
 from ._base import Method
 from ._blocks import blocks_for, over_table
@@ -36,7 +36,7 @@ class Sag(PaperMethod[SagState]):
     max_table_bytes: int = static()
     max_dense_columns: int = static()
 
-    def _start(self, problem: Problem, common: dict[str, Array]) -> SagState:
+    def start(self, problem: Problem, common: dict[str, Array]) -> SagState:
         loss, x = problem.loss, common["x"]
         blocks = blocks_for(loss, self.batch_size)
         if (needed := blocks.number * x.size * x.dtype.itemsize) > self.max_table_bytes:
@@ -51,7 +51,7 @@ class Sag(PaperMethod[SagState]):
 
         @jax.checkpoint
         def entry(block: Array) -> Array:
-            return x - blocks.loss(loss, block, blocks.number)._grad(x) / L
+            return x - blocks.loss(loss, block, blocks.number).gradient(x) / L
 
         table = lax.map(entry, jnp.arange(blocks.number, dtype=np.int32))
         common = common | {"passes": common["passes"] + 1}
@@ -59,16 +59,18 @@ class Sag(PaperMethod[SagState]):
             **common, diagonal=s.diagonal, mean=x, beta=s.beta, table=table, L=L, a=s.a, basis=basis
         )
 
-    def _advance(self, problem: Problem, state: SagState) -> SagState:
+    def advance(self, problem: Problem, state: SagState) -> SagState:
         loss, admm, L = problem.loss, admm_steps(problem, state.beta), state.L
         blocks, L_A = blocks_for(loss, self.batch_size), state.beta * state.a
 
         def step(carry: tuple[Array, ...], block: Array, old: Array) -> tuple[Any, Array]:
             x, y, lam, w, total = carry
-            new = x - blocks.loss(loss, block, blocks.number)._grad(x) / L
+            new = x - blocks.loss(loss, block, blocks.number).gradient(x) / L
             w = w + (new - old) / blocks.number
             if state.basis is None:
-                x = (L * w + L_A * x - admm.gradient(problem._A._apply(x), y, lam)) / (L + L_A)
+                x = (L * w + L_A * x - admm.gradient(problem.padded_A.matvec(x), y, lam)) / (
+                    L + L_A
+                )
             else:
                 x = state.basis.solve(admm, L, L * w - admm.gradient(0 * lam, y, lam))
             return (x, *admm.follow(x, y, lam), w, total + x), new
@@ -76,7 +78,7 @@ class Sag(PaperMethod[SagState]):
         lam, w = state.dual / state.beta, state.table.mean(axis=0)
         start: tuple[Array, ...] = (state.x, state.y, lam, w, 0 * w)
         (x, y, lam, _, total), table = over_table(state, state.table, step, start)
-        return state._replace(
+        return state.replace(
             x=x,
             mean=state.averaged(total / blocks.number),
             y=y,
@@ -85,7 +87,7 @@ class Sag(PaperMethod[SagState]):
             passes=state.passes + blocks.number * blocks.size / loss.n,
         )
 
-    def _output(self, state: SagState) -> Point:
+    def output(self, state: SagState) -> Point:
         return state.output(self.average)
 
 
@@ -118,11 +120,11 @@ def sag(
     if max_table_bytes < 0:
         raise ValueError(f"max_table_bytes must be at least 0; found {max_table_bytes}")
     return Sag(
-        _inputs.positive(beta, "beta"),
-        _inputs.positive(step_size, "step_size"),
+        inputs.positive(beta, "beta"),
+        inputs.positive(step_size, "step_size"),
         optional_count(batch_size, "batch_size"),
         bool(linearized),
         bool(average),
         int(max_table_bytes),
-        _inputs.count(max_dense_columns, "max_dense_columns"),
+        inputs.count(max_dense_columns, "max_dense_columns"),
     )

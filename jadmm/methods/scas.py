@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from .. import _inputs
+from .._data import inputs
 from .._problem import Point, Problem
 from .._pytree import static
 from ..losses import Loss
@@ -26,7 +26,7 @@ class Scas(PaperMethod[ScasState]):
     inner_steps: int | None = static()
     average: bool = static()
 
-    def _start(self, problem: Problem, common: dict[str, Array]) -> ScasState:
+    def start(self, problem: Problem, common: dict[str, Array]) -> ScasState:
         s = self._scales(problem)
         L = s.batch_smoothness(self.batch_size)
         eta = 1 / (L + s.beta * s.a) if self.step_size is None else self.step_size
@@ -34,27 +34,27 @@ class Scas(PaperMethod[ScasState]):
             **common, diagonal=s.diagonal, mean=common["x"], beta=s.beta, step_size=eta
         )
 
-    def _advance(self, problem: Problem, state: ScasState) -> ScasState:
+    def advance(self, problem: Problem, state: ScasState) -> ScasState:
         loss, admm, lam = problem.loss, admm_steps(problem, state.beta), state.dual / state.beta
         b = batch_size_for(loss, self.batch_size)
         m = self.inner_steps or max(loss.n // b, 2)
-        gradient = loss._grad(state.x)
+        gradient = loss.gradient(state.x)
 
         def step(carry: tuple[Array, Array], batch: Loss) -> tuple[Array, Array]:
             w, total = carry
-            estimate = batch._grad_change(w, state.x) + gradient
-            w = w - state.step_size * (estimate + admm.gradient(problem._A._apply(w), state.y, lam))
+            estimate = batch.gradient_change(w, state.x) + gradient
+            w = w - state.step_size * (
+                estimate + admm.gradient(problem.padded_A.matvec(w), state.y, lam)
+            )
             return w, total + w
 
         # The mean takes in the starting point, so m points need m - 1 steps.
         x = over_batches(loss, state, b, m - 1, step, (state.x, state.x))[1] / m
         y, lam = admm.follow(x, state.y, lam)
         passes = state.passes + 1 + 2 * (m - 1) * b / loss.n
-        return state._replace(
-            x=x, mean=state.averaged(x), y=y, dual=state.beta * lam, passes=passes
-        )
+        return state.replace(x=x, mean=state.averaged(x), y=y, dual=state.beta * lam, passes=passes)
 
-    def _output(self, state: ScasState) -> Point:
+    def output(self, state: ScasState) -> Point:
         return state.output(self.average)
 
 
@@ -80,9 +80,9 @@ def scas(
     2.0
     """
     return Scas(
-        _inputs.positive(beta, "beta"),
-        _inputs.positive(step_size, "step_size"),
+        inputs.positive(beta, "beta"),
+        inputs.positive(step_size, "step_size"),
         optional_count(batch_size, "batch_size"),
-        None if inner_steps is None else _inputs.count(inner_steps, "inner_steps", minimum=2),
+        None if inner_steps is None else inputs.count(inner_steps, "inner_steps", minimum=2),
         bool(average),
     )

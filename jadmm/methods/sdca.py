@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _inputs, _spectrum
+from .. import _smoothness
+from .._data import inputs
 from .._linalg import divide, top_eigenvalue
-from .._metric.metrics import positive
 from .._problem import Problem
 from .._pytree import static
 from ..losses._linear import LinearLoss
@@ -21,6 +21,7 @@ from ..losses._pointwise import DualPointwise
 from ._base import Method, State
 from ._blocks import blocks_for, over_table
 from ._paper import optional_count
+from .auto.metrics import positive
 
 # The linearisations exceed the norms that they stand for by this factor, as in the paper.
 MARGIN = 1.1
@@ -44,17 +45,17 @@ class Sdca(Method[SdcaState]):
     gamma: Array | None
     batch_size: int | None = static()
 
-    def _start(self, problem: Problem, common: dict[str, Array]) -> SdcaState:
+    def start(self, problem: Problem, common: dict[str, Array]) -> SdcaState:
         loss, _ = _linear_model(problem)
         blocks, x = blocks_for(loss, self.batch_size), common["x"]
 
         @jax.checkpoint
         def squared_norm(block: Array) -> Array:
             part = blocks.loss(loss, block, loss.n)
-            return top_eigenvalue(lambda v: part._pull_back(part._predict(v)), x.size, x.dtype)
+            return top_eigenvalue(lambda v: part.pull_back(part.predict(v)), x.size, x.dtype)
 
         eta_blocks = MARGIN * lax.map(squared_norm, jnp.arange(blocks.number, dtype=np.int32))
-        curvature = _spectrum.greatest_curvature(loss)
+        curvature = _smoothness.greatest_curvature(loss)
         rho = divide(RHO_FACTOR, curvature.diagonal().sum(), 1) if self.rho is None else self.rho
         return SdcaState(
             **common,
@@ -62,37 +63,37 @@ class Sdca(Method[SdcaState]):
             alpha=jnp.zeros(blocks, x.dtype),
             ridge_dual=jnp.zeros_like(x),
             rho=rho,
-            eta_A=MARGIN * (_spectrum.squared_norm(problem._A, x) + (loss.l2 > 0)),
+            eta_A=MARGIN * (_smoothness.squared_norm(problem.padded_A, x) + (loss.l2 > 0)),
             eta_blocks=jnp.where(eta_blocks == 0, 1, eta_blocks),
         )
 
-    def _advance(self, problem: Problem, state: SdcaState) -> SdcaState:
-        (loss, pointwise), A, rho = _linear_model(problem), problem._A, state.rho
+    def advance(self, problem: Problem, state: SdcaState) -> SdcaState:
+        (loss, pointwise), A, rho = _linear_model(problem), problem.padded_A, state.rho
         n, blocks = loss.n, blocks_for(loss, self.batch_size)
         e = rho * jnp.where(state.eta_A == 0, 1, state.eta_A)
         gamma = 1 / n if self.gamma is None else self.gamma
 
         def step(carry: tuple[Array, ...], block: Array, alpha: Array) -> tuple[Any, Array]:
             x, _, v, ridge_v, old_r = carry
-            q, ridge_q = v + A._apply(x - rho * old_r) / e, ridge_v + (x - rho * old_r) / e
+            q, ridge_q = v + A.matvec(x - rho * old_r) / e, ridge_v + (x - rho * old_r) / e
             y = problem.penalty.prox(e * q, n * e)
-            new_v, new_ridge_v = q - y / e, ridge_q - ridge_q / (1 + n * e * loss._ridge)
-            r = old_r + A._adjoint(new_v - v) + new_ridge_v - ridge_v
+            new_v, new_ridge_v = q - y / e, ridge_q - ridge_q / (1 + n * e * loss.ridge)
+            r = old_r + A.rmatvec(new_v - v) + new_ridge_v - ridge_v
 
             part, C = blocks.loss(loss, block, n), divide(1, rho * state.eta_blocks[block])
-            u = alpha + C * part._predict(x - rho * r)
+            u = alpha + C * part.predict(x - rho * r)
             new_alpha = pointwise.conjugate_prox(u, C, part.targets)
-            r = r + part._pull_back(new_alpha - alpha)
+            r = r + part.pull_back(new_alpha - alpha)
             x = x - gamma * rho * (n * r - (n - n / blocks.number) * old_r)
             return (x, y, new_v, new_ridge_v, r), new_alpha
 
         # r is formed afresh each epoch, so it stays true on a warm start and does not drift.
         v, ridge_v = n * state.dual, n * state.ridge_dual
-        r = n * loss._pull_back(state.alpha.T.ravel()[:n]) + A._adjoint(v) + ridge_v
+        r = n * loss.pull_back(state.alpha.T.ravel()[:n]) + A.rmatvec(v) + ridge_v
         start: tuple[Array, ...] = (state.x, state.y, v, ridge_v, r)
         (x, y, v, ridge_v, _), alpha = over_table(state, state.alpha, step, start)
         passes = state.passes + blocks.number * blocks.size / n
-        return state._replace(
+        return state.replace(
             x=x, y=y, dual=v / n, ridge_dual=ridge_v / n, alpha=alpha, passes=passes
         )
 
@@ -124,7 +125,7 @@ def sdca(*, batch_size: int | None = None, rho: Any = None, gamma: Any = None) -
     2.0
     """
     return Sdca(
-        _inputs.positive(rho, "rho"),
-        _inputs.positive(gamma, "gamma"),
+        inputs.positive(rho, "rho"),
+        inputs.positive(gamma, "gamma"),
         optional_count(batch_size, "batch_size"),
     )

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 from jax import Array
 
-from .. import _inputs
+from .._data import inputs
 from .._problem import Problem
 from .._pytree import static
-from .._spectrum import DENSE_LIMIT
+from .._smoothness import DENSE_LIMIT
 from ._admm import Admm
 from ._base import Method
 from ._decaying import Decaying, DecayingState, XStep, inverse_linear, inverse_root, step_settings
@@ -26,9 +26,9 @@ class Stoc(Decaying):
     def _schedule(self, state: DecayingState) -> "optax.Schedule":
         return inverse_root(state.first_step) if self.mu is None else inverse_linear(self.mu, 0)
 
-    def _start(self, problem: Problem, common: dict[str, Array]) -> DecayingState:
+    def start(self, problem: Problem, common: dict[str, Array]) -> DecayingState:
         basis = eigenbasis(problem, self.max_dense_columns, "stoc", "use opg")
-        return super()._start(problem, common)._replace(basis=basis)
+        return super().start(problem, common).replace(basis=basis)
 
     def _x_step(self, admm: Admm, state: DecayingState) -> XStep:
         basis = state.basis
@@ -65,9 +65,9 @@ def stoc(
     2.0
     """
     return Stoc(
-        _inputs.positive(beta, "beta"),
+        inputs.positive(beta, "beta"),
         *step_settings(step_size, mu),
         optional_count(batch_size, "batch_size"),
         bool(average),
-        _inputs.count(max_dense_columns, "max_dense_columns"),
+        inputs.count(max_dense_columns, "max_dense_columns"),
     )

@@ -4,10 +4,11 @@ from typing import Any
 
 from jax import Array
 
-from .. import _inputs, theory
+from .. import theory
+from .._data import inputs
 from .._problem import Point, Problem
 from .._pytree import static
-from .._spectrum import DENSE_LIMIT
+from .._smoothness import DENSE_LIMIT
 from ..losses import Loss
 from ._admm import admm_steps
 from ._base import Method
@@ -42,7 +43,7 @@ class Svrg(PaperMethod[SvrgState]):
     average: bool = static()
     max_dense_columns: int = static()
 
-    def _start(self, problem: Problem, common: dict[str, Array]) -> SvrgState:
+    def start(self, problem: Problem, common: dict[str, Array]) -> SvrgState:
         s, x = self._scales(problem), common["x"]
         eta = 1 / (STEP_MARGIN * s.L) if self.step_size is None else self.step_size
         gamma = theory.gamma_min(eta, s.beta, s.a, 1) if self.gamma is None else self.gamma
@@ -50,27 +51,27 @@ class Svrg(PaperMethod[SvrgState]):
             **common, diagonal=s.diagonal, mean=x, beta=s.beta, iterate=x, rate=eta / gamma
         )
 
-    def _advance(self, problem: Problem, state: SvrgState) -> SvrgState:
-        loss, A, admm = problem.loss, problem._A, admm_steps(problem, state.beta)
+    def advance(self, problem: Problem, state: SvrgState) -> SvrgState:
+        loss, A, admm = problem.loss, problem.padded_A, admm_steps(problem, state.beta)
         b = batch_size_for(loss, self.batch_size)
         m = self.inner_steps or 2 * loss.n // b
-        snapshot, gradient = state.x, loss._grad(state.x)
+        snapshot, gradient = state.x, loss.gradient(state.x)
 
         def step(carry: tuple[Array, ...], batch: Loss) -> tuple[Array, ...]:
             x, Ax, y, lam, total = carry
             y = admm.y_step(Ax, y, lam)
-            estimate = batch._grad_change(x, snapshot) + gradient
+            estimate = batch.gradient_change(x, snapshot) + gradient
             x = x - state.rate * (estimate + admm.gradient(Ax, y, lam))
-            Ax = A._apply(x)
+            Ax = A.matvec(x)
             return x, Ax, y, admm.dual_step(Ax, y, lam), total + x
 
         x = snapshot if self.strongly_convex else state.iterate
         dual = (
             reset_dual(problem, gradient, self.max_dense_columns) if self.reset_dual else state.dual
         )
-        start: tuple[Array, ...] = (x, A._apply(x), state.y, dual / state.beta, 0 * x)
+        start: tuple[Array, ...] = (x, A.matvec(x), state.y, dual / state.beta, 0 * x)
         x, _, y, lam, total = over_batches(loss, state, b, m, step, start)
-        return state._replace(
+        return state.replace(
             x=total / m,
             mean=state.averaged(total / m),
             iterate=x,
@@ -79,7 +80,7 @@ class Svrg(PaperMethod[SvrgState]):
             passes=state.passes + 1 + 2 * m * b / loss.n,
         )
 
-    def _output(self, state: SvrgState) -> Point:
+    def output(self, state: SvrgState) -> Point:
         return state.output(self.average)
 
 
@@ -109,13 +110,13 @@ def svrg(
     2.0
     """
     return Svrg(
-        _inputs.positive(beta, "beta"),
-        _inputs.positive(step_size, "step_size"),
-        _inputs.positive(gamma, "gamma"),
+        inputs.positive(beta, "beta"),
+        inputs.positive(step_size, "step_size"),
+        inputs.positive(gamma, "gamma"),
         optional_count(batch_size, "batch_size"),
         optional_count(inner_steps, "inner_steps"),
         bool(strongly_convex),
         bool(reset_dual),
         bool(average),
-        _inputs.count(max_dense_columns, "max_dense_columns"),
+        inputs.count(max_dense_columns, "max_dense_columns"),
     )

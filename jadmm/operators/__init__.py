@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import _inputs
+from .._data import inputs
 from .._pytree import is_traced
 from ._base import Operator, Stack, as_operator
 from ._structured import Differences, Identity, Stencil
@@ -29,7 +29,7 @@ def identity(d: int) -> Operator:
     >>> (identity(2) @ [3.0, 4.0]).tolist()
     [3.0, 4.0]
     """
-    return Identity(_inputs.count(d, "d"))
+    return Identity(inputs.count(d, "d"))
 
 
 def graph(edges: Any, d: int, weights: Any = None, signs: Any = None) -> Operator:
@@ -45,30 +45,30 @@ def graph(edges: Any, d: int, weights: Any = None, signs: Any = None) -> Operato
     >>> (graph([(0, 1), (1, 2)], 3, weights=[1, 10]) @ [1.0, 2.0, 4.0]).tolist()
     [-1.0, -20.0]
     """
-    d = _inputs.count(d, "d")
-    pairs = _inputs.numbers(edges, "edges")
+    d = inputs.count(d, "d")
+    pairs = inputs.numbers(edges, "edges")
     pairs = np.zeros((0, 2), int) if pairs.size == 0 else pairs
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(f"edges must have shape (E, 2), one pair a row; found {pairs.shape}")
     with jax.ensure_compile_time_eval():
-        pairs, valid = _inputs.indices(pairs, "edges", d, "column numbers")
+        pairs, valid = inputs.indices(pairs, "edges", d, "column numbers")
         weights, signs = _per_edge(weights, "weights", pairs), _per_edge(signs, "signs", pairs)
         weights = weights * valid.prod(axis=1) * (pairs[:, 0] != pairs[:, 1])
-        values = _inputs.namespace(weights, signs).stack([weights, -signs * weights])
+        values = inputs.namespace(weights, signs).stack([weights, -signs * weights])
         return _stencil(pairs.T, values, d)
 
 
 def _per_edge(value: Any, name: str, pairs: Any) -> Any:
-    array = _inputs.numbers(1.0 if value is None else value, name)
+    array = inputs.numbers(1.0 if value is None else value, name)
     if array.ndim == 0:
-        array = _inputs.namespace(array).broadcast_to(array, (len(pairs),))
-    return _inputs.vector(array, name, len(pairs), "edge").astype(_inputs.float_dtype())
+        array = inputs.namespace(array).broadcast_to(array, (len(pairs),))
+    return inputs.vector(array, name, len(pairs), "edge").astype(inputs.float_dtype())
 
 
 def _stencil(columns: Any, values: Any, d: int) -> Operator:
     columns = columns.clip(0, d - 1) if is_traced(columns) else columns
-    values = _inputs.to_device(values, _inputs.float_dtype(values))
-    return Stencil(_inputs.to_device(columns, np.int32), values, d)
+    values = inputs.to_device(values, inputs.float_dtype(values))
+    return Stencil(inputs.to_device(columns, np.int32), values, d)
 
 
 def graph_guided(edges: Any, d: int, weights: Any = None, signs: Any = None) -> Operator:
@@ -86,7 +86,7 @@ def differences(d: int, order: int = 1) -> Operator:
     >>> (differences(4, order=2) @ [0.0, 1.0, 4.0, 9.0]).tolist()
     [2.0, 2.0]
     """
-    return Differences((_inputs.count(d, "d"),), 0, _inputs.count(order, "order", minimum=0))
+    return Differences((inputs.count(d, "d"),), 0, inputs.count(order, "order", minimum=0))
 
 
 def grid(shape: Sequence[int] | int) -> Operator:
@@ -97,9 +97,9 @@ def grid(shape: Sequence[int] | int) -> Operator:
     >>> (grid((2, 2)) @ [0.0, 1.0, 10.0, 12.0]).tolist()
     [10.0, 11.0, 1.0, 2.0]
     """
-    lengths = tuple(_inputs.count(k, "each length in shape") for k in np.atleast_1d(shape))
-    _inputs.count(len(lengths), "the number of axes in shape")
-    _inputs.count(len(lengths) * int(np.prod(lengths, dtype=object)), "the size of the grid")
+    lengths = tuple(inputs.count(k, "each length in shape") for k in np.atleast_1d(shape))
+    inputs.count(len(lengths), "the number of axes in shape")
+    inputs.count(len(lengths) * int(np.prod(lengths, dtype=object)), "the size of the grid")
     return Stack(tuple(Differences(lengths, axis, 1) for axis in range(len(lengths))))
 
 
@@ -109,9 +109,9 @@ def select(indices: Any, d: int) -> Operator:
     >>> (select([0, 1, 1], 3) @ [7.0, 8.0, 9.0]).tolist()
     [7.0, 8.0, 8.0]
     """
-    d = _inputs.count(d, "d")
+    d = inputs.count(d, "d")
     with jax.ensure_compile_time_eval():
-        columns, valid = _inputs.indices(indices, "indices", d, "column numbers")
+        columns, valid = inputs.indices(indices, "indices", d, "column numbers")
         if columns.ndim != 1:
             raise ValueError(f"indices must be a vector; found shape {columns.shape}")
         return _stencil(columns[None, :], valid[None, :], d)

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _inputs
+from .._data import DenseRows, SparseRows, as_rows, inputs
+from .._data.convert import is_scipy_sparse
+from .._data.sparse import from_entries
 from .._pytree import Pytree, cast_floats, is_traced, static
-from .._rows import DenseRows, SparseRows, as_rows
-from .._rows.convert import is_scipy_sparse
-from .._rows.sparse import from_entries
 
 # The widest band that is solved exactly: the cost per entry grows with its square.
 MAX_BANDWIDTH = 4
@@ -37,22 +36,22 @@ class Operator(Pytree):
         """(rows, columns)."""
 
     @abstractmethod
-    def _apply(self, x: Array) -> Array: ...
+    def matvec(self, x: Array) -> Array: ...
 
     @abstractmethod
-    def _adjoint(self, u: Array) -> Array: ...
+    def rmatvec(self, u: Array) -> Array: ...
 
     @abstractmethod
-    def _entries(self, dtype: Any) -> Entries:
+    def entries(self, dtype: Any) -> Entries:
         """The operator as a matrix, for the algebra that is done once an epoch."""
 
     @property
-    def _bandwidth(self) -> int:
+    def bandwidth(self) -> int:
         """Rows that span at most this many columns further are solved exactly on wide problems."""
         return 1
 
     @property
-    def _diagonal(self) -> Array | float | None:
+    def diagonal(self) -> Array | float | None:
         """The diagonal, if the operator is known to be a diagonal matrix."""
         return None
 
@@ -62,25 +61,25 @@ class Operator(Pytree):
         return Transposed(self)
 
     def __matmul__(self, other: Any) -> Array:
-        x = _inputs.numbers(other, "the right side of @")
+        x = inputs.numbers(other, "the right side of @")
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
             raise ValueError(
                 f"an operator of shape {self.shape} needs {self.shape[1]} rows on the right "
                 f"of @; found shape {x.shape}"
             )
-        x = _inputs.to_device(x, _inputs.float_dtype(x))
-        apply = cast_floats(self, x.dtype)._apply
+        x = inputs.to_device(x, inputs.float_dtype(x))
+        apply = cast_floats(self, x.dtype).matvec
         return apply(x) if x.ndim == 1 else jax.vmap(apply, 1, 1)(x)
 
     def __rmatmul__(self, other: Any) -> Array:
-        return (self.T @ _inputs.numbers(other, "the left side of @").T).T
+        return (self.T @ inputs.numbers(other, "the left side of @").T).T
 
     def __mul__(self, factor: Any) -> "Operator":
-        factor = _inputs.numbers(factor, "factor")
+        factor = inputs.numbers(factor, "factor")
         if factor.ndim:
             raise ValueError(f"an operator's factor must be a scalar; found shape {factor.shape}")
-        _inputs.check_finite(factor, "factor")
-        return Scaled(self, _inputs.to_device(factor, _inputs.float_dtype(factor)))
+        inputs.check_finite(factor, "factor")
+        return Scaled(self, inputs.to_device(factor, inputs.float_dtype(factor)))
 
     def __rmul__(self, factor: Any) -> "Operator":
         return self * factor
@@ -96,24 +95,24 @@ class Matrix(Operator):
     """A user's dense or sparse matrix."""
 
     rows: Entries
-    bandwidth: int = static()
+    span: int = static()
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.rows.shape
 
-    def _apply(self, x: Array) -> Array:
+    def matvec(self, x: Array) -> Array:
         return self.rows.matvec(x)
 
-    def _adjoint(self, u: Array) -> Array:
+    def rmatvec(self, u: Array) -> Array:
         return self.rows.rmatvec(u)
 
-    def _entries(self, dtype: Any) -> Entries:
+    def entries(self, dtype: Any) -> Entries:
         return self.rows
 
     @property
-    def _bandwidth(self) -> int:
-        return self.bandwidth
+    def bandwidth(self) -> int:
+        return self.span
 
 
 class Scaled(Operator):
@@ -126,25 +125,25 @@ class Scaled(Operator):
     def shape(self) -> tuple[int, int]:
         return self.operator.shape
 
-    def _apply(self, x: Array) -> Array:
-        return self.factor * self.operator._apply(x)
+    def matvec(self, x: Array) -> Array:
+        return self.factor * self.operator.matvec(x)
 
-    def _adjoint(self, u: Array) -> Array:
-        return self.operator._adjoint(self.factor * u)
+    def rmatvec(self, u: Array) -> Array:
+        return self.operator.rmatvec(self.factor * u)
 
-    def _entries(self, dtype: Any) -> Entries:
-        entries = self.operator._entries(dtype)
+    def entries(self, dtype: Any) -> Entries:
+        entries = self.operator.entries(dtype)
         factors = jnp.broadcast_to(self.factor, self.shape[:1])
         factors = factors[entries.owners] if isinstance(entries, SparseRows) else factors
         return entries.map(lambda values: values * factors[:, None])
 
     @property
-    def _bandwidth(self) -> int:
-        return self.operator._bandwidth
+    def bandwidth(self) -> int:
+        return self.operator.bandwidth
 
     @property
-    def _diagonal(self) -> Array | None:
-        diagonal = self.operator._diagonal
+    def diagonal(self) -> Array | None:
+        diagonal = self.operator.diagonal
         return None if diagonal is None else self.factor * diagonal
 
 
@@ -159,14 +158,14 @@ class Transposed(Operator):
     def T(self) -> Operator:
         return self.operator
 
-    def _apply(self, x: Array) -> Array:
-        return self.operator._adjoint(x)
+    def matvec(self, x: Array) -> Array:
+        return self.operator.rmatvec(x)
 
-    def _adjoint(self, u: Array) -> Array:
-        return self.operator._apply(u)
+    def rmatvec(self, u: Array) -> Array:
+        return self.operator.matvec(u)
 
-    def _entries(self, dtype: Any) -> Entries:
-        entries = self.operator._entries(dtype)
+    def entries(self, dtype: Any) -> Entries:
+        entries = self.operator.entries(dtype)
         if isinstance(entries, DenseRows):
             return DenseRows(entries.values.T)
         rows, columns, values = entries.entries()
@@ -184,18 +183,18 @@ class Stack(Operator):
     def _offsets(self) -> list[int]:
         return np.cumsum([0] + [part.shape[0] for part in self.parts[:-1]]).tolist()
 
-    def _apply(self, x: Array) -> Array:
-        return jnp.concatenate([part._apply(x) for part in self.parts])
+    def matvec(self, x: Array) -> Array:
+        return jnp.concatenate([part.matvec(x) for part in self.parts])
 
-    def _adjoint(self, u: Array) -> Array:
+    def rmatvec(self, u: Array) -> Array:
         pieces = jnp.split(u, self._offsets()[1:])
-        first, *rest = (part._adjoint(u) for part, u in zip(self.parts, pieces, strict=True))
+        first, *rest = (part.rmatvec(u) for part, u in zip(self.parts, pieces, strict=True))
         return sum(rest, first)
 
-    def _entries(self, dtype: Any) -> Entries:
-        parts = [as_sparse(part._entries(dtype)) for part in self.parts]
+    def entries(self, dtype: Any) -> Entries:
+        parts = [as_sparse(part.entries(dtype)) for part in self.parts]
         shifted = [
-            p._replace(owners=p.owners + k) for p, k in zip(parts, self._offsets(), strict=True)
+            p.replace(owners=p.owners + k) for p, k in zip(parts, self._offsets(), strict=True)
         ]
         rows, columns, values = map(
             jnp.concatenate, zip(*(p.entries() for p in shifted), strict=True)
@@ -203,8 +202,8 @@ class Stack(Operator):
         return from_entries(rows, columns, values, self.shape, max(p.longest[0] for p in parts))
 
     @property
-    def _bandwidth(self) -> int:
-        return max(part._bandwidth for part in self.parts)
+    def bandwidth(self) -> int:
+        return max(part.bandwidth for part in self.parts)
 
 
 class Padded(Operator):
@@ -216,21 +215,21 @@ class Padded(Operator):
     def shape(self) -> tuple[int, int]:
         return self.operator.shape[0], self.operator.shape[1] + 1
 
-    def _apply(self, x: Array) -> Array:
-        return self.operator._apply(x[:-1])
+    def matvec(self, x: Array) -> Array:
+        return self.operator.matvec(x[:-1])
 
-    def _adjoint(self, u: Array) -> Array:
-        return jnp.pad(self.operator._adjoint(u), (0, 1))
+    def rmatvec(self, u: Array) -> Array:
+        return jnp.pad(self.operator.rmatvec(u), (0, 1))
 
-    def _entries(self, dtype: Any) -> Entries:
-        entries = self.operator._entries(dtype)
+    def entries(self, dtype: Any) -> Entries:
+        entries = self.operator.entries(dtype)
         if isinstance(entries, DenseRows):
             return DenseRows(jnp.pad(entries.values, ((0, 0), (0, 1))))
-        return entries._replace(d=self.shape[1])
+        return entries.replace(d=self.shape[1])
 
     @property
-    def _bandwidth(self) -> int:
-        return self.operator._bandwidth
+    def bandwidth(self) -> int:
+        return self.operator.bandwidth
 
 
 def from_stencil(columns: Array, values: Array, d: int) -> SparseRows:
@@ -266,12 +265,12 @@ def as_operator(matrix: Any, name: str) -> Operator:
         return Matrix(rows, _band(*matrix.tocoo().coords))
     if isinstance(rows, SparseRows) and not is_traced(rows):
         return Matrix(rows, _band(np.asarray(rows.owners), np.asarray(rows.columns)[:, 0]))
-    return Matrix(rows, bandwidth=1)
+    return Matrix(rows, span=1)
 
 
 def _band(rows: np.ndarray, columns: np.ndarray) -> int:
     """The bandwidth of A^T A if it is narrow; otherwise 1, which still covers chains."""
-    first = np.full(rows.max(initial=0) + 1, _inputs.MAX_INDEX)
+    first = np.full(rows.max(initial=0) + 1, inputs.MAX_INDEX)
     np.minimum.at(first, rows, columns)
     span = int((columns - first[rows]).max(initial=0))
     return span if span <= MAX_BANDWIDTH else 1

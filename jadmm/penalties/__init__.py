@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .. import _inputs
+from .._data import inputs
 from .._pytree import Function, is_traced
 from ._base import Penalty
 from ._norms import L1, GroupLasso, Nuclear
@@ -21,7 +21,7 @@ def l1(strength: Any) -> Penalty:
     >>> float(l1([1.0, 10.0]).value(np.array([2.0, -3.0])))
     32.0
     """
-    return L1(_inputs.non_negative(strength, "strength", max_ndim=1))
+    return L1(inputs.non_negative(strength, "strength", max_ndim=1))
 
 
 def group_lasso(strength: Any, groups: Any) -> Penalty:
@@ -35,8 +35,8 @@ def group_lasso(strength: Any, groups: Any) -> Penalty:
     >>> float(group_lasso(2.0, [0, 0, 1]).value(np.array([3.0, 4.0, 1.0])))
     12.0
     """
-    strength = _inputs.non_negative(strength, "strength", max_ndim=1)
-    groups = _inputs.numbers(groups, "groups")
+    strength = inputs.non_negative(strength, "strength", max_ndim=1)
+    groups = inputs.numbers(groups, "groups")
     if groups.ndim != 1:
         raise ValueError(f"groups must be a vector of group numbers; found shape {groups.shape}")
     if strength.ndim:
@@ -45,9 +45,9 @@ def group_lasso(strength: Any, groups: Any) -> Penalty:
         count = len(groups)
     else:
         count = max(int(np.asarray(groups).max(initial=0)) + 1, 1)
-    groups, valid = _inputs.indices(groups, "groups", count, "group numbers with a strength,")
+    groups, valid = inputs.indices(groups, "groups", count, "group numbers with a strength,")
     strength = strength * valid.prod() if is_traced(valid) else strength
-    return GroupLasso(strength, _inputs.to_device(groups, np.int32), count)
+    return GroupLasso(strength, inputs.to_device(groups, np.int32), count)
 
 
 def nuclear(strength: Any, shape: tuple[int, int]) -> Penalty:
@@ -58,8 +58,8 @@ def nuclear(strength: Any, shape: tuple[int, int]) -> Penalty:
     """
     if np.shape(shape) != (2,):
         raise ValueError(f"shape must be (rows, columns); found {shape!r}")
-    rows, columns = (_inputs.count(length, "each length in shape") for length in shape)
-    return Nuclear(_inputs.non_negative(strength, "strength"), (rows, columns))
+    rows, columns = (inputs.count(length, "each length in shape") for length in shape)
+    return Nuclear(inputs.non_negative(strength, "strength"), (rows, columns))
 
 
 def box(lower: Any, upper: Any) -> Penalty:
@@ -70,15 +70,15 @@ def box(lower: Any, upper: Any) -> Penalty:
     >>> box(0.0, np.inf).prox(np.array([-1.0, 2.0]), 1.0).tolist()
     [0.0, 2.0]
     """
-    lower, upper = _inputs.numbers(lower, "lower"), _inputs.numbers(upper, "upper")
+    lower, upper = inputs.numbers(lower, "lower"), inputs.numbers(upper, "upper")
     if lower.ndim and upper.ndim and lower.shape != upper.shape:
         raise ValueError(f"lower and upper must match; found shapes {lower.shape}, {upper.shape}")
-    lower = _inputs.require(lower, lambda bound: bound < np.inf, "lower", "a number below inf")
-    upper = _inputs.require(upper, lambda bound: bound > -np.inf, "upper", "a number above -inf")
+    lower = inputs.require(lower, lambda bound: bound < np.inf, "lower", "a number below inf")
+    upper = inputs.require(upper, lambda bound: bound > -np.inf, "upper", "a number above -inf")
     if not is_traced((lower, upper)):
         width = np.asarray(upper, float) - np.asarray(lower, float)
-        _inputs.require(width, lambda width: width >= 0, "upper - lower", "at least 0")
-    return Box(*(_inputs.to_device(bound, _inputs.float_dtype(bound)) for bound in (lower, upper)))
+        inputs.require(width, lambda width: width >= 0, "upper - lower", "at least 0")
+    return Box(*(inputs.to_device(bound, inputs.float_dtype(bound)) for bound in (lower, upper)))
 
 
 def blocks(*parts: tuple[Penalty, int]) -> Penalty:
@@ -90,7 +90,7 @@ def blocks(*parts: tuple[Penalty, int]) -> Penalty:
     pairs = [isinstance(part, tuple | list) and len(part) == 2 for part in parts]
     if not parts or not all(pairs) or not all(isinstance(part[0], Penalty) for part in parts):
         raise TypeError(f"blocks takes one or more (penalty, size) pairs; found {parts!r}")
-    sizes = tuple(_inputs.count(size, "the size of a block", minimum=0) for _, size in parts)
+    sizes = tuple(inputs.count(size, "the size of a block", minimum=0) for _, size in parts)
     return Blocks(tuple(penalty for penalty, _ in parts), sizes)
 
 

@@ -30,28 +30,32 @@ class Penalty(Pytree):
         `step` is a scalar, or one value per entry that is constant within each group or matrix.
         """
 
+    def prox_each(self, v: Array, steps: Array) -> Array:
+        """`prox` with one step for each entry, constant on each block of `block_max`."""
+        return self.prox(v, steps)
+
     @abstractmethod
-    def _fitted(self, size: int, dtype: Any) -> Self:
+    def fitted(self, size: int, dtype: Any) -> Self:
         """The penalty for a y of this size, or an error if it cannot be one."""
 
-    def _block_max(self, values: Array) -> Array:
+    def block_max(self, values: Array) -> Array:
         """Each entry replaced by the largest among those that the prox couples with it."""
         return values
 
-    def _radius(self, like: Array) -> Array:
+    def radius(self, like: Array) -> Array:
         """The size of a subgradient in each entry, or zero if the penalty sets none."""
         return jnp.zeros_like(like)
 
-    def _with_strength(self, strength: Array) -> Self:
+    def with_strength(self, strength: Array) -> Self:
         raise TypeError(f"a {type(self).__name__.lower()} penalty has no strength to vary")
 
     @property
-    def _is_constraint(self) -> bool:
+    def is_constraint(self) -> bool:
         """Whether h is known to be infinite somewhere."""
         return False
 
     @property
-    def _has_dual(self) -> bool:
+    def has_conjugate(self) -> bool:
         return isinstance(self, DualPenalty)
 
 
@@ -59,22 +63,22 @@ class DualPenalty(Penalty):
     """A non-negative penalty whose conjugate h* is known, so that a solution can be certified."""
 
     @abstractmethod
-    def _project(self, s: Array) -> Array:
+    def project(self, s: Array) -> Array:
         """The nearest point at which h* is finite."""
 
     @abstractmethod
-    def _room(self, s: Array) -> Array:
+    def room(self, s: Array) -> Array:
         """How far each entry of s may move before h* is no longer linear."""
 
     @abstractmethod
-    def _gauge(self, s: Array) -> Array:
+    def gauge(self, s: Array) -> Array:
         """The least factor by which s must be divided for h* to be finite."""
 
-    def _conjugate(self, s: Array) -> Array:
+    def conjugate(self, s: Array) -> Array:
         """h*(s), for an s whose gauge is at most 1."""
         return jnp.zeros((), s.dtype)
 
 
 def one_block(values: Array) -> Array:
-    """`Penalty._block_max` for a prox that couples every entry."""
+    """`Penalty.block_max` for a prox that couples every entry."""
     return jnp.full_like(values, jnp.max(values, initial=-jnp.inf))

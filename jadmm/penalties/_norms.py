@@ -21,21 +21,21 @@ class Norm(DualPenalty):
     def _dual_norms(self, s: Array) -> Array:
         """For each entry, the dual norm of the block of s that holds it."""
 
-    def _radius(self, like: Array) -> Array:
+    def radius(self, like: Array) -> Array:
         return jnp.broadcast_to(self.strength, like.shape)
 
-    def _with_strength(self, strength: Array) -> Self:
-        return self._replace(strength=strength)
+    def with_strength(self, strength: Array) -> Self:
+        return self.replace(strength=strength)
 
-    def _project(self, s: Array) -> Array:
-        return s * jnp.minimum(divide(self._radius(s), self._dual_norms(s)), 1)
+    def project(self, s: Array) -> Array:
+        return s * jnp.minimum(divide(self.radius(s), self._dual_norms(s)), 1)
 
-    def _room(self, s: Array) -> Array:
-        return jnp.maximum(self._radius(s) - self._dual_norms(s), 0)
+    def room(self, s: Array) -> Array:
+        return jnp.maximum(self.radius(s) - self._dual_norms(s), 0)
 
-    def _gauge(self, s: Array) -> Array:
+    def gauge(self, s: Array) -> Array:
         norms = self._dual_norms(s)
-        return largest(divide(norms, self._radius(s), jnp.where(norms > 0, jnp.inf, 0)))
+        return largest(divide(norms, self.radius(s), jnp.where(norms > 0, jnp.inf, 0)))
 
 
 class L1(Norm):
@@ -51,7 +51,7 @@ class L1(Norm):
     def _dual_norms(self, s: Array) -> Array:
         return jnp.abs(s)
 
-    def _fitted(self, size: int, dtype: Any) -> Self:
+    def fitted(self, size: int, dtype: Any) -> Self:
         if self.strength.shape not in ((), (size,)):
             raise ValueError(
                 f"strength must be a scalar or have one value per entry of y, shape ({size},); "
@@ -71,20 +71,20 @@ class GroupLasso(Norm):
         return jnp.sum(self.strength * self._norms(y))
 
     def prox(self, v: Array, step: Any) -> Array:
-        norms, threshold = self._dual_norms(v), step * self._radius(v)
+        norms, threshold = self._dual_norms(v), step * self.radius(v)
         inside = (norms <= threshold) & (threshold > 0)
         return jnp.where(inside, 0, v * (1 - divide(threshold, norms)))
 
     def _dual_norms(self, s: Array) -> Array:
         return self._norms(s)[self.groups]
 
-    def _radius(self, like: Array) -> Array:
+    def radius(self, like: Array) -> Array:
         return jnp.broadcast_to(self.strength, (self.count,))[self.groups]
 
-    def _block_max(self, values: Array) -> Array:
+    def block_max(self, values: Array) -> Array:
         return jax.ops.segment_max(values, self.groups, self.count)[self.groups]
 
-    def _fitted(self, size: int, dtype: Any) -> Self:
+    def fitted(self, size: int, dtype: Any) -> Self:
         if self.groups.shape != (size,):
             raise ValueError(
                 f"groups must give the group of each of the {size} entries of y; "
@@ -117,10 +117,10 @@ class Nuclear(Norm):
     def _dual_norms(self, s: Array) -> Array:
         return jnp.full_like(s, self._singular_values(s)[0])
 
-    def _block_max(self, values: Array) -> Array:
+    def block_max(self, values: Array) -> Array:
         return one_block(values)
 
-    def _fitted(self, size: int, dtype: Any) -> Self:
+    def fitted(self, size: int, dtype: Any) -> Self:
         if self.shape[0] * self.shape[1] != size:
             raise ValueError(f"shape must hold the {size} entries of y; found {self.shape}")
         if self.strength.ndim:

@@ -22,24 +22,24 @@ class Box(DualPenalty):
         y = jnp.where(v <= self.lower, self.lower, jnp.where(v >= self.upper, self.upper, v))
         return jnp.where(self.lower <= self.upper, y, jnp.nan)
 
-    def _project(self, s: Array) -> Array:
+    def project(self, s: Array) -> Array:
         unbounded = jnp.isinf(jnp.where(s > 0, self.upper, self.lower))
         return jnp.where(unbounded, 0, s)
 
-    def _room(self, s: Array) -> Array:
+    def room(self, s: Array) -> Array:
         return jnp.abs(s)
 
-    def _gauge(self, s: Array) -> Array:
-        return jnp.where((s != self._project(s)).any(), jnp.inf, 0).astype(s.dtype)
+    def gauge(self, s: Array) -> Array:
+        return jnp.where((s != self.project(s)).any(), jnp.inf, 0).astype(s.dtype)
 
-    def _conjugate(self, s: Array) -> Array:
+    def conjugate(self, s: Array) -> Array:
         return s @ jnp.where(s > 0, self.upper, jnp.where(s < 0, self.lower, 0))
 
     @property
-    def _is_constraint(self) -> bool:
+    def is_constraint(self) -> bool:
         return True
 
-    def _fitted(self, size: int, dtype: Any) -> Self:
+    def fitted(self, size: int, dtype: Any) -> Self:
         for name, bound in (("lower", self.lower), ("upper", self.upper)):
             if bound.shape not in ((), (size,)):
                 raise ValueError(
@@ -64,47 +64,47 @@ class Blocks(DualPenalty):
     def prox(self, v: Array, step: Any) -> Array:
         return jnp.concatenate(self._each("prox", v, jnp.broadcast_to(step, v.shape)))
 
-    def _block_max(self, values: Array) -> Array:
-        return jnp.concatenate(self._each("_block_max", values))
+    def block_max(self, values: Array) -> Array:
+        return jnp.concatenate(self._each("block_max", values))
 
-    def _radius(self, like: Array) -> Array:
-        return jnp.concatenate(self._each("_radius", like))
+    def radius(self, like: Array) -> Array:
+        return jnp.concatenate(self._each("radius", like))
 
-    def _project(self, s: Array) -> Array:
-        return jnp.concatenate(self._each("_project", s))
+    def project(self, s: Array) -> Array:
+        return jnp.concatenate(self._each("project", s))
 
-    def _room(self, s: Array) -> Array:
-        return jnp.concatenate(self._each("_room", s))
+    def room(self, s: Array) -> Array:
+        return jnp.concatenate(self._each("room", s))
 
-    def _gauge(self, s: Array) -> Array:
-        return jnp.stack(self._each("_gauge", s)).max()
+    def gauge(self, s: Array) -> Array:
+        return jnp.stack(self._each("gauge", s)).max()
 
-    def _conjugate(self, s: Array) -> Array:
-        return jnp.stack(self._each("_conjugate", s)).sum()
-
-    @property
-    def _is_constraint(self) -> bool:
-        return any(part._is_constraint for part in self.parts)
+    def conjugate(self, s: Array) -> Array:
+        return jnp.stack(self._each("conjugate", s)).sum()
 
     @property
-    def _has_dual(self) -> bool:
-        return all(part._has_dual for part in self.parts)
+    def is_constraint(self) -> bool:
+        return any(part.is_constraint for part in self.parts)
 
-    def _with_strength(self, strength: Array) -> Self:
+    @property
+    def has_conjugate(self) -> bool:
+        return all(part.has_conjugate for part in self.parts)
+
+    def with_strength(self, strength: Array) -> Self:
         fixed = [isinstance(part, Box | Custom) for part in self.parts]
         if all(fixed):
             raise TypeError("none of the blocks has a strength to vary")
         pairs = zip(self.parts, fixed, strict=True)
-        return self._replace(parts=tuple(p if f else p._with_strength(strength) for p, f in pairs))
+        return self.replace(parts=tuple(p if f else p.with_strength(strength) for p, f in pairs))
 
-    def _fitted(self, size: int, dtype: Any) -> Self:
+    def fitted(self, size: int, dtype: Any) -> Self:
         if sum(self.sizes) != size:
             raise ValueError(
                 f"the sizes of the blocks must add up to the {size} entries of y; "
                 f"found {self.sizes}"
             )
         pairs = zip(self.parts, self.sizes, strict=True)
-        return self._replace(parts=tuple(part._fitted(size, dtype) for part, size in pairs))
+        return self.replace(parts=tuple(part.fitted(size, dtype) for part, size in pairs))
 
 
 class Custom(Penalty):
@@ -117,10 +117,10 @@ class Custom(Penalty):
     def prox(self, v: Array, step: Any) -> Array:
         return self.prox_function(v, jnp.ravel(step)[0].astype(v.dtype)).astype(v.dtype)
 
-    def _block_max(self, values: Array) -> Array:
+    def block_max(self, values: Array) -> Array:
         return one_block(values)
 
-    def _fitted(self, size: int, dtype: Any) -> Self:
+    def fitted(self, size: int, dtype: Any) -> Self:
         y, step = np.zeros(size, dtype), np.ones((), dtype)
         found = jax.eval_shape(lambda y, step: (self.value(y), self.prox(y, step)), y, step)
         if [result.shape for result in found] != [(), (size,)]:
@@ -128,7 +128,7 @@ class Custom(Penalty):
                 f"for y of shape ({size},), value must return a scalar and prox the same shape; "
                 f"found shapes {found[0].shape} and {found[1].shape}"
             )
-        return self._replace(
+        return self.replace(
             value_function=self.value_function.hoisted(y),
             prox_function=self.prox_function.hoisted(y, step),
         )

@@ -111,6 +111,6 @@ def last(method, problem, epochs):
 def output(method, problem, epochs):
     """The method's x after many epochs, from one compiled loop."""
     start = method.init(problem, KEY)
-    return method._output(
+    return method.output(
         jax.lax.fori_loop(0, epochs, lambda _, state: method.epoch(problem, state), start)
     ).x

@@ -7,7 +7,7 @@ import scipy.optimize
 import scipy.sparse as sp
 
 import jadmm
-from jadmm._metric import banded, cholesky
+from jadmm._linalg import banded, cholesky
 
 from ..oracle import Case, assert_solves, random_case
 from ..random_problems import draw

@@ -50,7 +50,7 @@ def build(case):
 
 def assert_follows(method, problem, expected, tolerance=1e-9):
     for state, (x, dual, gradients) in zip(states(method, problem, 4), expected, strict=False):
-        assert_allclose(method._output(state).x, x, atol=tolerance, rtol=0)
+        assert_allclose(method.output(state).x, x, atol=tolerance, rtol=0)
         assert_allclose(state.dual, dual, atol=tolerance, rtol=0)
         if gradients is not None:
             assert float(state.passes) == pytest.approx(gradients / N)
@@ -67,8 +67,8 @@ def test_iterates_and_passes_equal_the_transcription(case):
 def test_a_saved_state_continues_exactly(case):
     method, problem, _ = build(case)
     _, second, third = states(method, problem, 3)
-    resumed = method.epoch(problem, _init(method, problem, KEY, dict(method._save(second))))
-    for found, expected in zip(method._output(resumed), method._output(third), strict=True):
+    resumed = method.epoch(problem, _init(method, problem, KEY, dict(method.save(second))))
+    for found, expected in zip(method.output(resumed), method.output(third), strict=True):
         assert_allclose(found, expected, atol=1e-14, rtol=0)
 
 

@@ -8,7 +8,7 @@ import scipy.sparse
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jadmm
-from jadmm._rows import as_rows
+from jadmm._data import as_rows
 from jadmm.sharding import shard_rows
 
 from .common import FEW, MANY, STRENGTH, configure, data, problem, ragged, refusal, report, summary

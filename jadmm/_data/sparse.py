@@ -1,0 +1,229 @@
+"""Rows stored as their non-zeros."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._pytree import static
+from .base import Rows, block_rows, fold_blocks
+from .dense import GRAM_ROWS, DenseRows
+
+UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+# Room in a sample, as a multiple of an average one: more keeps more long rows, and pads more.
+SAMPLE_ROOM = 1.25
+# Up to this row length, adding up pairs of entries beats a dense product of blocks.
+SHORT_ROW = 5
+# Entries in a segment at most. Wider segments make products faster, and pad more.
+MAX_WIDTH = 8
+
+
+class SparseRows(Rows):
+    """Non-zeros in row order, cut into segments of equal width that each belong to one row.
+
+    Zeros fill a row's last segment and the segments past the last row, so one long row does not
+    pad the others to its length. An operator's matrix has width 1.
+    """
+
+    values: Array  # (segments, width)
+    columns: Array  # (segments, width)
+    owners: Array  # (segments,): the row of each segment
+    starts: Array  # (n + 1,): each row's first segment
+    d: int = static()
+    longest: tuple[int, ...] = static()  # bounds on the non-zeros in any 1, 2, 4, ... rows
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.starts.shape[-1] - 1, self.d
+
+    @property
+    def dtype(self) -> Any:
+        return self.values.dtype
+
+    @property
+    def is_sparse(self) -> bool:
+        return True
+
+    @property
+    def row_cost(self) -> float:
+        return max(self.values.size / max(self.shape[0], 1), 1.0)
+
+    def matvec(self, x: Array) -> Array:
+        # Written out, the sum joins the gathers in one kernel.
+        x = _stored(x, self.values.size)
+        first, *rest = (
+            self.values[:, k] * x.at[self.columns[:, k]].get(**UNCHECKED)
+            for k in range(self.values.shape[1])
+        )
+        sums = sum(rest, first)
+        return jnp.zeros(self.shape[0], sums.dtype).at[self.owners].add(sums, **UNCHECKED)
+
+    def rmatvec(self, r: Array) -> Array:
+        factors = _stored(r, len(self.owners)).at[self.owners].get(**UNCHECKED)
+        terms = (self.values * factors[:, None]).ravel()
+        return jnp.zeros(self.d, terms.dtype).at[self.columns.ravel()].add(terms, **UNCHECKED)
+
+    def squares_matvec(self, x: Array) -> Array:
+        return self.map(jnp.square).matvec(x)
+
+    def squares_rmatvec(self, r: Array) -> Array:
+        return self.map(jnp.square).rmatvec(r)
+
+    def map(self, function: Callable[[Array], Array]) -> "SparseRows":
+        return self.replace(values=function(self.values))
+
+    def entries(self) -> tuple[Array, Array, Array]:
+        """The row, column and value of every stored entry."""
+        rows = jnp.broadcast_to(self.owners[:, None], self.values.shape)
+        return rows.ravel(), self.columns.ravel(), self.values.ravel()
+
+    def pairs(self, weights: Array, reach: int) -> Iterator[tuple[Array, Array, Array]]:
+        """Terms (i, j, value) whose sum, plus its transpose, is X^T diag(weights) X.
+
+        Only entries at most `reach` places apart in their row are paired.
+        """
+        rows, columns, values = self.entries()
+        weighted = values * weights[rows]
+        yield columns, columns, weighted * values / 2
+        for gap in range(1, min(reach + 1, len(rows))):
+            products = jnp.where(rows[:-gap] == rows[gap:], weighted[:-gap] * values[gap:], 0)
+            yield columns[:-gap], columns[gap:], products
+
+    def gram(self, weights: Array) -> Array:
+        total = jnp.zeros((self.d, self.d), self.dtype)
+        if self.longest[0] <= SHORT_ROW:
+            terms = zip(*self.pairs(weights, self.longest[0] - 1), strict=True)
+            i, j, products = map(jnp.concatenate, terms)
+            total = total.at[i, j].add(products, **UNCHECKED)
+            return total + total.T
+        n, size = self.shape[0], block_rows(self.shape, GRAM_ROWS)
+
+        def step(total: Array, first: Array, fresh: Array) -> Array:
+            block = self if size == n else self.take(first + jnp.arange(size), distinct=True)
+            w = jnp.where(fresh, lax.dynamic_slice_in_dim(weights, first, size), 0)
+            return total + DenseRows(block.to_dense()).gram(w)
+
+        return fold_blocks(n, size, step, total)
+
+    def to_dense(self) -> Array:
+        rows, columns, values = self.entries()
+        flat = jnp.zeros(math.prod(self.shape), self.dtype)
+        return flat.at[rows * self.d + columns].add(values, **UNCHECKED).reshape(self.shape)
+
+    def _segments_for(self, entries: int, rows: int) -> int:
+        return segments_for(entries, rows, self.values.shape[-1])
+
+    def _holds_any(self, count: int, segments: int) -> bool:
+        """Whether the segments hold `count` rows however long they are."""
+        return segments == count * self._segments_for(self.longest[0], 1)
+
+    def room(self, count: int, distinct: bool) -> int:
+        """The segments in a batch of `count` rows."""
+        most = self._segments_for(self.longest[0], 1)
+        if distinct:
+            entries = self.longest[min((count - 1).bit_length(), len(self.longest) - 1)]
+            return min(self._segments_for(entries, count), count * most)
+        usual = len(self.owners) / max(self.shape[0], 1)
+        return min(math.ceil(SAMPLE_ROOM * count * usual) + 3 * most, count * most)
+
+    def lengths(self, index: Array) -> Array:
+        """The segments in each of these rows."""
+        return self.starts[index + 1] - self.starts[index]
+
+    def take(self, index: Array, *, distinct: bool) -> "SparseRows":
+        return self.pack(self.starts[index], self.lengths(index), self.room(len(index), distinct))
+
+    def pack(self, firsts: Array, lengths: Array, segments: int) -> "SparseRows":
+        """The rows that begin at `firsts`, end to end. Rows past the last segment are empty."""
+        count, slots = len(firsts), jnp.arange(segments, dtype=np.int32)
+        if self._holds_any(count, segments):
+            each = segments // count
+            owners, edges = slots // each, each * jnp.arange(count + 1, dtype=np.int32)
+        else:
+            edges = jnp.pad(jnp.cumsum(lengths, dtype=np.int32), (1, 0))
+            begun = jnp.zeros_like(slots).at[edges[1:-1]].add(1, mode="drop")
+            owners = jnp.cumsum(begun, dtype=np.int32)
+        offsets = slots - edges[owners]
+        # Padding runs on into the next rows' columns: adding zeros to a single one would be slow.
+        places = jnp.minimum(firsts[owners] + offsets, len(self.owners) - 1)
+        values, columns = (a.at[places].get(**UNCHECKED) for a in (self.values, self.columns))
+        values = jnp.where((offsets < lengths[owners])[:, None], values, 0)
+        longest = worst_case(count, self.longest[0], values.size)
+        return SparseRows(values, columns, owners, jnp.minimum(edges, segments), self.d, longest)
+
+    def affordable(self, probabilities: Array, count: int) -> Array:
+        return self.fitting(probabilities @ jnp.diff(self.starts).astype(self.dtype), count)
+
+    def fitting(self, mean_length: Array, count: int) -> Array:
+        """How many rows of this mean length fit the room of a sample of `count`."""
+        segments = self.room(count, distinct=False)
+        if self._holds_any(count, segments):
+            return jnp.asarray(count, self.dtype)
+        # A tenth is kept free for the batches whose rows happen to be long.
+        return jnp.clip(jnp.floor(0.9 * segments / mean_length), 1, count)
+
+
+def _stored(vector: Array, reads: int) -> Array:
+    """The vector, behind a scatter that keeps XLA from computing an entry anew for each read."""
+    return vector.at[np.zeros(2, int)].add(0) if reads > max(3 * len(vector), 2**13) else vector
+
+
+def segments_for(entries: int, rows: int, width: int) -> int:
+    """Enough segments for the entries, however they fall among the rows."""
+    return max((entries + rows * (width - 1)) // width, 1)
+
+
+def width_for(entries: int, rows: int) -> int:
+    """The widest segments that add less than a third in padding."""
+    return min(1 << max((entries // max(rows, 1) // 3).bit_length() - 1, 0), MAX_WIDTH)
+
+
+def segmented(csr: Any, rows: int, segments: int, width: int) -> tuple[np.ndarray, ...]:
+    """The four arrays of `SparseRows` for a SciPy matrix, grown to the given sizes."""
+    lengths = np.pad(np.diff(csr.indptr), (0, rows - csr.shape[0]))
+    counts = -(-lengths // width)
+    starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
+    owners = np.full(segments, rows - 1, np.int32)
+    owners[: starts[-1]] = np.repeat(np.arange(rows, dtype=np.int32), counts)
+    left = lengths[owners] - (np.arange(segments) - starts[owners]) * width
+    real = np.arange(width)[None, :] < left[:, None]
+    # The padding's columns differ, since adding zeros to a single one would be slow.
+    columns = np.tile(np.arange(width, dtype=np.int32) % csr.shape[1], (segments, 1))
+    values = np.zeros((segments, width), csr.dtype)
+    values[real], columns[real] = csr.data[: csr.nnz], csr.indices[: csr.nnz]
+    return values, columns, owners, starts
+
+
+def worst_case(n: int, row_length: int, entries: int) -> tuple[int, ...]:
+    """`SparseRows.longest` where only the total and a bound on one row are known."""
+    return tuple(max(min(row_length << k, entries), 1) for k in range(n.bit_length() + 1))
+
+
+def measured(lengths: np.ndarray) -> tuple[int, ...]:
+    """`SparseRows.longest` from the rows' lengths, rounded up so that like data compiles once."""
+    n, entries = len(lengths), int(lengths.sum())
+    mean, most = entries / max(n, 1), lengths.max(initial=0)
+    # Rows of equal, short or chance lengths get bounds that depend on the totals alone.
+    for usual in sorted([math.ceil(mean), SHORT_ROW, math.ceil(mean + 6 * mean**0.5 + 4)]):
+        if most <= usual:
+            return worst_case(n, usual, entries)
+    totals = np.cumsum(np.sort(lengths)[::-1])
+    bounds = []
+    for k in range(n.bit_length() + 1):
+        total = int(totals[min(1 << k, n) - 1])
+        unit = 1 << max(total.bit_length() - 3, 0)
+        bounds.append(-(-total // unit) * unit)
+    return tuple(bounds)
+
+
+def from_entries(
+    rows: Array, columns: Array, values: Array, shape: tuple[int, int], row_length: int
+) -> SparseRows:
+    """A matrix from entries that are in row order, at most `row_length` to a row."""
+    counts = jnp.zeros(shape[0] + 1, np.int32).at[rows + 1].add(1)
+    longest = worst_case(shape[0], row_length, len(rows))
+    starts = jnp.cumsum(counts, dtype=np.int32)
+    return SparseRows(values[:, None], columns[:, None], rows, starts, shape[1], longest)

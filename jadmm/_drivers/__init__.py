@@ -1,0 +1,1 @@
+"""The loops that drive a method: `solve`, `run`, `sweep`, their stopping test and derivatives."""

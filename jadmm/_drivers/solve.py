@@ -1,0 +1,176 @@
+"""`solve`, `run` and `certify`: the checks and defaults in front of the compiled loops."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._data import inputs
+from .._problem import Point, Problem
+from .._pytree import full_precision, is_traced
+from .._solution import ConvergenceWarning, Solution, Status
+from ..methods import Method, auto
+from ..methods._base import as_key
+from ..methods.auto.survey import plan_for
+from .loops import for_epochs, until_converged
+from .stopping import certificate, default_tol
+
+MAX_EPOCHS = 1000
+
+ADVICE = {
+    Status.MAX_EPOCHS: "Raise max_epochs, or check that the problem is feasible and has a minimum.",
+    Status.STALLED: "The precision is used up: raise tol, centre the columns or use float64.",
+    Status.DIVERGED: "NaN or inf appeared: check the data, and lower the step size if you set one.",
+}
+
+
+def solve(
+    problem: Problem,
+    method: Method[Any] = auto(),  # noqa: B008
+    *,
+    tol: Any = None,
+    max_epochs: int = MAX_EPOCHS,
+    key: Array | None = None,
+    init: Any = None,
+    progress: bool = False,
+) -> Solution:
+    """Runs `method` until the relative gap is at most `tol`.
+
+    Derivatives are those of the optimum, and are NaN if it was not reached. Outside any JAX
+    transformation, a solve that does not converge gives a `ConvergenceWarning`.
+
+    Args:
+        problem: What to minimise.
+        method: One of `jadmm.methods`.
+        tol: By default 1e-6 in float64 and 1e-4 in float32.
+        max_epochs: The most epochs to take, and the length of the history.
+        key: The source of all randomness; None is a fixed key.
+        init: An earlier `Solution` or its `state`, or a starting x of shape (d,).
+        progress: Whether to show a bar; it needs tqdm.
+
+    >>> from jadmm import losses, penalties
+    >>> solution = solve(Problem(losses.squared(np.eye(2), [3.0, 0.5]), penalties.l1(0.5)))
+    >>> bool(solution.converged), np.round(solution.y, 2).tolist()
+    (True, [2.0, 0.0])
+    """
+    check_arguments(problem, method)
+    dtype = problem.loss.dtype
+    tol = inputs.non_negative(default_tol(dtype) if tol is None else tol, "tol", dtype=dtype)
+    max_epochs = inputs.count(max_epochs, "max_epochs")
+    saved = _starting_arrays(problem, init)
+    solution = until_converged(problem, method, tol, as_key(key), saved, max_epochs, bool(progress))
+    warn_unless_converged(solution)
+    return solution
+
+
+def run(
+    problem: Problem,
+    method: Method[Any] = auto(),  # noqa: B008
+    *,
+    epochs: int,
+    key: Array | None = None,
+    init: Any = None,
+    progress: bool = False,
+) -> Solution:
+    """Runs exactly `epochs` epochs of `method`. The other arguments are those of `solve`.
+
+    Derivatives are those of the computation. The status is `CONVERGED` only if the last point
+    passes `solve`'s test at the default tol.
+
+    >>> from jadmm import losses, penalties
+    >>> loss = losses.squared(np.eye(2), [3.0, 0.5])
+    >>> first = lambda strength: run(Problem(loss, penalties.l1(strength)), epochs=5).x[0]
+    >>> round(float(jax.grad(first)(0.5)), 2)
+    -2.0
+    """
+    check_arguments(problem, method)
+    epochs = inputs.count(epochs, "epochs", minimum=0)
+    saved = _starting_arrays(problem, init)
+    return for_epochs(problem, method, as_key(key), saved, epochs, bool(progress))
+
+
+def certify(problem: Problem, solution: Solution) -> Array:
+    """A rigorous upper bound, by duality, on the objective at `solution` less the optimum.
+
+    The result is a scalar; use `jax.vmap` for the lanes of a sweep. It is `inf` where no feasible
+    dual point is found, as for `linear_model`, `finite_sum`, `custom` or a B that is not diagonal.
+
+    >>> from jadmm import losses, penalties
+    >>> problem = Problem(losses.squared(np.eye(2), [3.0, 0.5]), penalties.l1(0.5))
+    >>> bool(certify(problem, solve(problem)) < 1e-3)
+    True
+    """
+    check_arguments(problem, auto())
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be a jadmm.Solution; found {type(solution).__name__}")
+    if solution.x.shape != (problem.loss.dim,):
+        raise ValueError(
+            f"solution.x must have shape ({problem.loss.dim},); found {solution.x.shape}. "
+            "For the lanes of a sweep, use jax.vmap"
+        )
+    x = problem.loss.join(solution.x, solution.intercept)
+    arrays = _fitted_point(problem, {"x": x, "y": solution.y, "dual": solution.dual}, "solution")
+    return _certify(problem, Point(**arrays))
+
+
+@jax.jit
+@full_precision
+def _certify(problem: Problem, point: Point) -> Array:
+    problem, point = jax.lax.stop_gradient((problem, point))
+    zero = jnp.zeros((), problem.loss.dtype)
+    if not certificate.applies(problem):
+        return zero + jnp.inf
+    snapshot = problem.loss.snapshot(point.x)
+    bound = certificate.bound(problem, point, snapshot, plan_for(problem, None), zero)
+    return jnp.where(jnp.isnan(bound), jnp.inf, bound)
+
+
+def check_arguments(problem: Any, method: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a jadmm.Problem; found {type(problem).__name__}")
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be made by a call such as methods.auto(); found {method!r}")
+
+
+def _starting_arrays(problem: Problem, init: Any) -> dict[str, Array]:
+    if init is None:
+        return {}
+    if isinstance(init, Solution):
+        init = init.state
+    if not isinstance(init, Mapping):
+        x = inputs.vector(init, "init", problem.loss.dim, "column")
+        return {"x": problem.loss.join(x, 0.0)}
+    if missing := [name for name in Point._fields if name not in init]:
+        raise ValueError(f"init must be the state of a Solution; it lacks {missing}")
+    arrays = {name: inputs.numbers(init[name], f"init[{name!r}]") for name in init}
+    for name in Point._fields:
+        inputs.check_finite(arrays[name], f"init's {name}")
+    return arrays | _fitted_point(problem, arrays, "init")
+
+
+def _fitted_point(problem: Problem, arrays: Mapping[str, Any], name: str) -> dict[str, Array]:
+    needed = {"x": problem.loss.size, "y": problem.y_size, "dual": problem.A.shape[0]}
+    for field, length in needed.items():
+        if arrays[field].shape != (length,):
+            raise ValueError(
+                f"{name} must come from one problem of the same shape: its {field} has shape "
+                f"{arrays[field].shape}, and ({length},) is needed (x counts any intercept)"
+            )
+    return {field: inputs.to_device(arrays[field], problem.loss.dtype) for field in needed}
+
+
+def warn_unless_converged(solution: Solution) -> None:
+    if is_traced(solution):
+        return
+    status, gap = np.asarray(solution.status), np.asarray(solution.gap)
+    for outcome, advice in ADVICE.items():
+        if (lanes := status == outcome).any():
+            share = f" in {lanes.sum()} of {lanes.size} lanes" if lanes.ndim else ""
+            message = (
+                f"jadmm stopped with {outcome.name}{share}, at a gap of {gap[lanes].max():.1e}."
+            )
+            warnings.warn(f"{message} {advice}", ConvergenceWarning, stacklevel=3)

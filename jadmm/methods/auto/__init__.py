@@ -1,0 +1,5 @@
+"""The default method: ASVRG-ADMM in a curvature metric. docs/auto.md has its formulas."""
+
+from .method import auto
+
+__all__ = ["auto"]

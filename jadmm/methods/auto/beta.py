@@ -1,0 +1,120 @@
+"""One beta for each row of the constraint, adapted to the penalty's curvature along that row."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linalg import divide, epsilon
+from ..._problem import Point, Problem
+from ...losses._base import Snapshot
+from ...operators._base import single_entry_rows
+from ...penalties._base import one_block
+from .metrics import ROUNDING_MARGIN
+from .survey import Metric
+
+# The most that beta changes in an epoch: faster finds the active set sooner, and loses it too.
+RATE = 4.0
+# On a linearised row a large beta slows the columns that it fuses, so it stops at this multiple.
+LINEARISED_LIMIT = 30.0
+# Once a row holds to rounding, beta returns to this multiple, since it amplifies that rounding.
+RESTING = 100.0
+# How much a linearised row's drag counts: more frees fused columns, and fuses them more slowly.
+DRAG = 0.3
+# An entry of y whose curvature cost is below this share of f cannot be told from zero.
+REMNANT = 1e-6
+
+
+class BetaRange(NamedTuple):
+    natural: Array  # the loss's curvature along each row
+    first: Array
+    lowest: Array
+    highest: Array
+    exact: Array  # the rows that the metric does not linearise
+
+    def clip(self, beta: Array) -> Array:
+        return jnp.clip(beta, self.lowest, self.highest)
+
+
+def pooled(problem: Problem, values: Array) -> Array:
+    """The largest value among the rows whose beta must move together."""
+    separate = problem.B_diagonal is not None
+    return problem.penalty.block_max(values) if separate else one_block(values)
+
+
+def _blended(problem: Problem, values: Array) -> Array:
+    """Likewise, the geometric mean of the largest and the smallest."""
+    return jnp.sqrt(pooled(problem, values)) * pooled(problem, 1 / values) ** -0.5
+
+
+def pinned_stiffness(problem: Problem, beta: Array) -> Array:
+    """What the rows that act on one column alone add to that column's curvature."""
+    entries = problem.padded_A.entries(beta.dtype)
+    return entries.squares_rmatvec(jnp.where(single_entry_rows(entries), beta, 0))
+
+
+def beta_range(problem: Problem, metric: Metric, snapshot: Snapshot, point: Point) -> BetaRange:
+    curvature, exact = metric.natural_beta(problem.padded_A), metric.exact_rows(problem.padded_A)
+    natural, first, needed, eps = curvature, curvature, curvature, epsilon(curvature)
+    if (diagonal := problem.B_diagonal) is not None:
+        gain = jnp.max(snapshot.gradient**2 / metric.diagonal) / 2
+        energy = jnp.maximum(jnp.abs(snapshot.value) + problem.penalty.value(point.y), gain)
+        # |y| is at most energy / radius, so a row on columns of tiny scale is this stiff at least.
+        radius = divide(problem.penalty.radius(point.y), jnp.abs(diagonal))
+        least = divide(radius**2, energy)
+        natural = _blended(problem, curvature + least)
+        first = pooled(problem, natural * jnp.where(least > 0, least / natural, 1e-4) ** 0.25)
+        # A strength far past what holds y at zero leaves the multipliers well inside their bounds.
+        # A row's own share would not do: with too low a beta, its multiplier never gets to grow.
+        shares = jnp.minimum(divide(point.dual, radius) ** 2, 1)
+        needed = _blended(problem, curvature + least * divide(shares.sum(), (radius > 0).sum()))
+    highest = jnp.where(exact, natural * (ROUNDING_MARGIN / eps), LINEARISED_LIMIT * needed)
+    if diagonal is not None:
+        highest = -pooled(problem, -highest)
+    return BetaRange(natural, first, natural * eps, highest, exact)
+
+
+class Travel(NamedTuple):
+    """How far things moved in the second half of an epoch."""
+
+    dual: Array  # summed over the steps
+    By: Array  # likewise
+    z: Array  # net
+
+
+def without_remnants(
+    problem: Problem, y: Array, span: BetaRange, travel: Travel, value: Array
+) -> Array:
+    """y, without the entries that are too small to matter and are still on their way to zero.
+
+    Where the multiplier is not unique it can settle on its bound, and then y only tends to zero.
+    """
+    if not (problem.is_composite and problem.penalty.has_conjugate):
+        return y
+    size = pooled(problem, jnp.abs(y))
+    fading = (size < pooled(problem, travel.By)) & (problem.penalty.radius(y) > 0)
+    return jnp.where(fading & (span.natural * size**2 < REMNANT * jnp.abs(value)), 0, y)
+
+
+def adapted(problem: Problem, beta: Array, span: BetaRange, point: Point, travel: Travel) -> Array:
+    """Moves beta towards the secant of h: how far u travelled, over how far B y did.
+
+    So beta grows on the rows where y is held at a kink or a bound, and shrinks where y is free. A
+    linearised row also resists its columns moving together, so there that move counts too.
+    """
+    eps, root = epsilon(beta), jnp.sqrt(beta)
+    magnitudes = problem.padded_A.entries(beta.dtype).map(jnp.abs)
+    size = magnitudes.matvec(jnp.abs(point.x))
+    primal_path = travel.By + jnp.where(span.exact, 0, DRAG * magnitudes.matvec(travel.z))
+    lam, By = jnp.abs(point.dual) / beta, jnp.abs(problem.By(point.y))
+    rounding = 100 * eps * (size + lam + By)
+    dual, primal = (
+        pooled(problem, root * jnp.maximum(path - rounding, 0))
+        for path in (travel.dual / beta, primal_path)
+    )
+    resting = pooled(problem, jnp.minimum(RESTING * span.natural / beta, 1))
+    ratio = divide(dual, primal, jnp.where(dual > 0, RATE, resting))
+    # y is found as a difference with lam, so a huge lam would cost it its digits.
+    lam, By = pooled(problem, root * lam), pooled(problem, root * By)
+    least = jnp.minimum(eps ** (1 / 3) * divide(lam, By), 1)
+    return beta * jnp.clip(jnp.maximum(ratio, least), 1 / RATE, RATE)

@@ -1,0 +1,84 @@
+"""Sizes that follow from a problem's shape alone."""
+
+from typing import Literal, NamedTuple
+
+from ..._data import DenseRows
+from ..._problem import Problem
+from ...losses._linear import LinearLoss
+from ...operators._base import Matrix
+
+# Columns up to which a d x d metric is formed. Sparse rows make the other metric cheap sooner.
+DENSE_COLUMNS = 2048
+SPARSE_COLUMNS = 512
+# Rows in a batch: fewer would leave a step's time to overhead.
+MIN_BATCH = 256
+# A tall X gets batches of this share of its rows, so an epoch's steps cost a fraction of a pass.
+TALL_SHARE = 1024
+# The steps do not divide among devices as the passes do, so that growth stops here.
+TALL_BATCH = 8192
+# Batches that make up the sampled Hessian; with up to twice as many rows it is exact.
+HESSIAN_BATCHES = 8
+# Inner steps: more solve the epoch's subproblem better, and are wasted on a stale metric.
+STEPS = 32
+EXACT_STEPS = 64
+# Rows per column up to which a wide problem's steps use all rows, which lets each have momentum.
+FULL_ASPECT = 128
+# Beyond that a batch has this many rows per column: with fewer, its noise would set the step.
+WIDE_BATCH = 8
+# A wide, dense X with up to this many rows and entries is its own metric, which takes copies of it.
+ROOT_ROWS = 1024
+ROOT_ENTRIES = 2**25
+
+
+class Plan(NamedTuple):
+    """How `methods.auto` spends an epoch, and which metric the other drivers use."""
+
+    narrow: bool  # the metric is a dense matrix
+    exact: bool  # the metric is the curvature of all the rows
+    gradient: Literal["sampled", "full", "metric"]  # where an inner step gets it from
+    batch_size: int
+    steps: int
+
+    @property
+    def rows_drawn(self) -> int:
+        """The sample gradients that an epoch's inner steps take."""
+        return 0 if self.gradient == "metric" else self.steps * self.batch_size
+
+    @property
+    def glides(self) -> bool:
+        """Whether x follows z at every step, which needs gradients without noise."""
+        return self.gradient == "full" and not self.exact
+
+    @property
+    def step_size(self) -> float:
+        """The paper's eta. Noise costs a dense metric half; the other one has it built in."""
+        return 0.5 if self.narrow and self.gradient == "sampled" else 1.0
+
+
+def plan_for(problem: Problem, max_dense_columns: int | None) -> Plan:
+    n, d, storage = problem.loss.n, problem.loss.dim, problem.loss.storage
+    if max_dense_columns is None:
+        dense_A = isinstance(problem.A, Matrix) and isinstance(problem.A.rows, DenseRows)
+        max_dense_columns = SPARSE_COLUMNS if storage.is_sparse and not dense_A else DENSE_COLUMNS
+    narrow = d <= max_dense_columns
+
+    # A batch should cost about as much as the ADMM step that uses it.
+    balanced = d if narrow else int((d + problem.A.shape[0]) / (2 * storage.row_cost))
+    b = max(MIN_BATCH, balanced, min(n // TALL_SHARE, TALL_BATCH))
+    if storage.is_sharded:
+        # An epoch's batches are sent to every device, so they must stay well short of all of X.
+        most = max(n // (2 * STEPS), 1)
+        if narrow and b > most:
+            return Plan(narrow, True, "metric", n, EXACT_STEPS)
+        return Plan(narrow, False, "sampled", min(b, most), STEPS)
+    if narrow and n <= 4 * b:
+        return Plan(narrow, True, "full", n, EXACT_STEPS)
+    if narrow:
+        return Plan(narrow, n <= 2 * HESSIAN_BATCHES * b, "sampled", b, STEPS)
+
+    has_root = isinstance(problem.loss, LinearLoss) and not storage.is_sparse
+    if has_root and n <= min(ROOT_ROWS, max_dense_columns, ROOT_ENTRIES // d):
+        return Plan(narrow, True, "full", n, EXACT_STEPS)
+    if n <= max(FULL_ASPECT * d, 2 * b):
+        return Plan(narrow, False, "full", n, STEPS)
+    return Plan(narrow, False, "sampled", max(b, min(n // STEPS, WIDE_BATCH * d)), STEPS)

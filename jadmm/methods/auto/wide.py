@@ -1,0 +1,149 @@
+"""The metric of a wide problem: diagonal plus low rank, so that no d x d matrix is formed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._data import SparseRows
+from ..._linalg import Map, divide, epsilon
+from ..._linalg.banded import band_solver
+from ..._linalg.cholesky import cholesky_solver
+from ...losses._base import Curvature
+from ...losses._linear import RowCurvature
+from ...operators import Operator
+from .metrics import EXACT_DAMPING, Metric, positive, spread
+
+# The stiffness given to a column without data, against a typical column's.
+# More would hold it back under a weak penalty, and less would cap beta too low under a strong one.
+EMPTY_COLUMN = 1e-2
+# Woodbury's identity cancels, so the diagonal stays this many rounding units of the rest.
+WOODBURY_MARGIN = 30.0
+
+
+class Shear(NamedTuple):
+    """The change of variables T that lets the intercept take the columns' means.
+
+    T^T H T is the curvature of centred columns, and A T = A. Without an intercept, T = I.
+    """
+
+    means: Array | None
+
+    def apply(self, v: Array) -> Array:
+        return v if self.means is None else v.at[-1].add(-(self.means @ v))
+
+    def adjoint(self, v: Array) -> Array:
+        return v if self.means is None else v - v[-1] * self.means
+
+
+class LowRankMetric(Metric):
+    """T^T M T = diag(base) + factor^T factor."""
+
+    base: Array
+    factor: Array  # (rank, d)
+    shear: Shear
+
+    def solver(self, weight: Any, A: Operator, beta: Array) -> Map:
+        entries, width = A.entries(beta.dtype), A.bandwidth
+        exact, magnitudes = self.exact_rows(A), entries.map(jnp.abs)
+        row_sums = magnitudes.matvec(jnp.ones_like(self.scale))
+        diagonal = weight * self.base + magnitudes.rmatvec(jnp.where(exact, 0, beta * row_sums))
+        bands = diagonal[None, :]
+        if isinstance(entries, SparseRows):
+            bands = jnp.pad(bands, ((0, width), (0, 0)))
+            for i, j, values in entries.pairs(jnp.where(exact, beta, 0), width):
+                place = jnp.abs(i - j), jnp.maximum(i, j)
+                bands = bands.at[place].add(jnp.where(i == j, 2 * values, values), mode="drop")
+        solve_band = band_solver(bands, diagonal)
+
+        # Woodbury's identity adds the low-rank part.
+        solved = lax.map(solve_band, self.factor)
+        identity = jnp.eye(len(solved), dtype=solved.dtype)
+        solve_small = cholesky_solver(identity / weight + self.factor @ solved.T)
+
+        def solve(vector: Array) -> Array:
+            vector = self.shear.adjoint(vector)
+            return self.shear.apply(solve_band(vector) - solve_small(solved @ vector) @ solved)
+
+        return solve
+
+    def exact_rows(self, A: Operator) -> Array:
+        entries = A.entries(self.scale.dtype)
+        if not isinstance(entries, SparseRows):
+            return jnp.zeros(A.shape[0], bool)
+        rows, columns, _ = entries.entries()
+        last = jax.ops.segment_max(columns, rows, A.shape[0])
+        return last <= jax.ops.segment_min(columns, rows, A.shape[0]) + A.bandwidth
+
+
+def column_scales(curvature: Curvature, diagonal: Array, centre: Array) -> tuple[Shear, Array]:
+    """The shear, and each column's curvature apart from its mean."""
+    shear, constants = Shear(None), diagonal
+    if curvature.loss.size > curvature.loss.dim:
+        shear = Shear(divide(centre, centre[-1]).at[-1].set(0))
+        constants = jnp.zeros_like(diagonal).at[-1].set(diagonal[-1])
+    variation = spread(diagonal, centre)
+    scale = jnp.where(variation > 0, variation, constants)
+    return shear, jnp.where(scale > 0, scale, EMPTY_COLUMN * positive(scale))
+
+
+def from_all_rows(
+    curvature: Curvature, shear: Shear, scale: Array, held: Array, care: Array
+) -> tuple[Array, Array, Array]:
+    """The scale, base and factor that give H itself, with one direction for each row of X."""
+    assert isinstance(curvature, RowCurvature)
+    factor = jax.vmap(shear.adjoint)(curvature.root())
+    trace = ((factor * factor) @ (1 / held)).sum()
+    level = care * jnp.maximum(WOODBURY_MARGIN * epsilon(scale) * trace, EXACT_DAMPING)
+    return scale, curvature.loss.ridge + level * held, factor
+
+
+def from_directions(
+    values: Array, basis: Array, variance: Any, scale: Array, held: Array, care: Array
+) -> tuple[Array, Array, Array]:
+    """The scale, base and factor from H's leading eigenvalues, and a batch's variance."""
+    # The smallest eigenvalue found stands for all those that were not.
+    level = care * (values[0] + EXACT_DAMPING + variance)
+    factor = jnp.sqrt(care * (values - values[0]))[:, None] * basis * jnp.sqrt(held)[None, :]
+    return level * scale, level * held, factor
+
+
+def leading_directions(
+    curvature: Curvature, shear: Shear, scale: Array, basis: Array, iterations: Any
+) -> tuple[Array, Array]:
+    """Eigenvalues (ascending) and eigenvectors (rows) of T^T H T, with column j scaled by scale[j].
+
+    They come from subspace iteration on the rows of `basis`, and Nystrom's approximation.
+    """
+    unit = lax.rsqrt(scale)
+
+    def apply(vector: Array) -> Array:
+        return unit * shear.adjoint(curvature.matvec(shear.apply(unit * vector)))
+
+    def iterate(_: Any, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        tests = _orthonormal(pair[1])
+        # Batched sparse products would hold a copy of the non-zeros for each direction.
+        sparse = curvature.loss.storage.is_sparse
+        return tests, lax.map(apply, tests) if sparse else jax.vmap(apply)(tests)
+
+    tests, images = lax.fori_loop(0, iterations, iterate, (basis, basis))
+    shift = 10 * epsilon(images) * (jnp.linalg.norm(images) + 1)
+    images = images + shift * tests
+    values, vectors = jnp.linalg.eigh(tests @ images.T)
+    root = (vectors * lax.rsqrt(jnp.maximum(values, shift))[None, :]).T @ images
+    values, vectors = jnp.linalg.eigh(root @ root.T)
+    values = jnp.maximum(values, shift)
+    return values, (vectors * lax.rsqrt(values)[None, :]).T @ root
+
+
+def _orthonormal(rows: Array) -> Array:
+    """Gram-Schmidt, twice over. LAPACK's QR would wake its threads; see `cholesky`."""
+
+    def add(k: Array, done: Array) -> Array:
+        row = rows[k]
+        for _ in range(2):
+            row = row - (done @ row) @ done
+        return done.at[k].set(divide(row, jnp.linalg.norm(row)))
+
+    return lax.fori_loop(0, len(rows), add, jnp.zeros_like(rows))
