@@ -2,7 +2,6 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -11,10 +10,11 @@ from sklearn.base import BaseEstimator, is_regressor
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .. import losses
 from .._data import inputs
 from .._drivers.stopping import default_tol
-from ..losses import Loss
-from ._graph import given_graph, learned_graph
+from ._graph import check_learnable, given_graph, learned_graph
+from ._losses import HostLoss
 from ._model import Model
 from ._padding import is_small, padded, padded_rows, working_dtype
 
@@ -43,7 +43,7 @@ class GraphGuided(BaseEstimator, ABC):
 
     @property
     @abstractmethod
-    def _loss(self) -> Callable[..., Loss]: ...
+    def _loss(self) -> HostLoss: ...
 
     @abstractmethod
     def _targets(self, y: np.ndarray, sample_weight: np.ndarray) -> np.ndarray:
@@ -53,15 +53,23 @@ class GraphGuided(BaseEstimator, ABC):
     def _set_coefficients(self, coef: np.ndarray, intercept: np.ndarray) -> None:
         """Stores arrays of shapes (T, d) and (T,)."""
 
+    @property
+    def _learns_graph(self) -> bool:
+        return isinstance(self.graph, str) and self.graph == "learn"
+
     def _weights(self, y: np.ndarray, sample_weight: np.ndarray) -> np.ndarray:
         """Each row's weight in the loss."""
         return sample_weight
 
     def _checked(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+        if self._learns_graph:
+            check_learnable(getattr(X, "shape", ()))  # before X is converted
         # NaN in X is left to the core, which says where it is.
         X, y = validate_data(
             self, X, y, y_numeric=is_regressor(self), ensure_all_finite=False, **FORMATS
         )
+        if self._learns_graph:
+            check_learnable(X.shape)
         if sample_weight is None or np.isscalar(sample_weight):
             sample_weight = np.full(len(y), 1 if sample_weight is None else sample_weight)
         weights = np.array(inputs.vector(sample_weight, "sample_weight", len(y), "row"), float)
@@ -75,17 +83,19 @@ class GraphGuided(BaseEstimator, ABC):
             raise TypeError(f"fit_intercept must be True or False; found {self.fit_intercept!r}")
         l2, max_epochs = setting(self.l2, "l2"), inputs.count(self.max_epochs, "max_epochs")
         tol = default_tol(working_dtype(X)) if self.tol is None else setting(self.tol, "tol")
-        loss = functools.partial(self._loss, l2=l2, intercept=self.fit_intercept)
+        loss = functools.partial(
+            getattr(losses, self._loss.name), l2=l2, intercept=self.fit_intercept
+        )
         targets, d = self._targets(y, sample_weight), X.shape[1]
         try:
             rows = padded_rows(X)
         except ValueError as error:
             raise ValueError(f"{error}. The estimators take no NaN or inf") from None
-        if isinstance(self.graph, str) and self.graph == "learn":
+        if self._learns_graph:
             graph = learned_graph(rows, self.graph_alpha, padded(sample_weight, rows.shape[0]))
         else:
             graph = given_graph(self.graph, d, getattr(self, "feature_names_in_", None))
-        return Model(loss, rows, d, targets, graph, is_small(X), tol, max_epochs)
+        return Model(loss, self._loss, rows, d, targets, graph, is_small(X), tol, max_epochs)
 
     def _fit_at(self, l1: float, model: Model, weights: np.ndarray) -> None:
         fits = model.fit(weights[None, :], np.array([l1]))

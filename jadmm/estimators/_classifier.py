@@ -1,6 +1,6 @@
 """Logistic regression and the smoothed SVM with the graph-guided penalty."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,12 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
-from .. import losses
 from .._drivers.solve import MAX_EPOCHS
 from ._base import GraphGuided, setting
 from ._cross_validation import CrossValidated
+from ._losses import HostLoss, HuberHinge, Logistic
 
-LOSSES: dict[str, Callable[..., losses.Loss]] = {
-    "logistic": losses.logistic,
-    "huber_hinge": losses.huber_hinge,
-}
+LOSSES = {loss.name: loss for loss in (Logistic(), HuberHinge())}
 # The share of a fold's weight that goes to a class which it lacks: less takes more epochs.
 ABSENT_SHARE = 1e-6
 
@@ -27,7 +24,7 @@ class Classifier(ClassifierMixin, GraphGuided):
     class_weight: Any
 
     @property
-    def _loss(self) -> Callable[..., losses.Loss]:
+    def _loss(self) -> HostLoss:
         if not isinstance(self.loss, str) or self.loss not in LOSSES:
             raise ValueError(f"loss must be one of {list(LOSSES)}; found {self.loss!r}")
         return LOSSES[self.loss]

@@ -1,6 +1,8 @@
 """Chooses l1 from one sweep over folds, strengths and classes."""
 
 import copy
+import inspect
+import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -33,6 +35,9 @@ class CrossValidated(GraphGuided):
         weighted = sample_weight is not None
         X, y, sample_weight = self._checked(X, y, sample_weight)
         scorer = check_scoring(self, self.scoring or self._default_scoring)
+        if weighted and not (weighted := _takes_weights(scorer)):
+            message = "scoring takes no sample_weight, so held-out rows count equally in scores_"
+            warnings.warn(message, UserWarning, stacklevel=2)
         with precision_for(X):
             model, weights = self._model(X, y, sample_weight), self._weights(y, sample_weight)
             folds = self._folds(X, y, sample_weight, groups)
@@ -74,6 +79,14 @@ class CrossValidated(GraphGuided):
         lane.__dict__.pop("feature_names_in_", None)
         lane._set_coefficients(fits.coef[fold, strength], fits.intercept[fold, strength])
         return lane
+
+
+def _takes_weights(scorer: Any) -> bool:
+    """scikit-learn's own scorers pass any keyword on, so their metric is asked in their place."""
+    if hasattr(scorer, "get_metadata_routing"):
+        return "sample_weight" in scorer.get_metadata_routing().score.requests
+    parameters = inspect.signature(scorer).parameters.values()
+    return any(p.name == "sample_weight" or p.kind is p.VAR_KEYWORD for p in parameters)
 
 
 def _best(scores: np.ndarray) -> int:

@@ -21,12 +21,15 @@ def unweighted(edges: Any) -> Graph:
     return Graph(np.array(edges, np.intp).reshape(-1, 2), np.ones(len(edges)))
 
 
-def learned_graph(rows: Rows, alpha: Any, weights: np.ndarray) -> Graph:
-    if rows.shape[1] > DENSE_LIMIT:
+def check_learnable(shape: tuple[int, ...]) -> None:
+    if len(shape) == 2 and shape[1] > DENSE_LIMIT:
         raise ValueError(
-            f'graph="learn" takes at most {DENSE_LIMIT} columns; found {rows.shape[1]}. '
+            f'graph="learn" takes at most {DENSE_LIMIT} columns; found {shape[1]}. '
             "Pass graph=None or edges, which jadmm.graphs.learn can find with a higher limit"
         )
+
+
+def learned_graph(rows: Rows, alpha: Any, weights: np.ndarray) -> Graph:
     alpha = inputs.non_negative(alpha, "graph_alpha", strict=True)
     return unweighted(graphs.learn(rows, alpha, weights=weights))
 

@@ -16,6 +16,7 @@ from .._solution import Status
 from ..losses import Loss
 from ._exact import with_exact_structure
 from ._graph import Graph
+from ._losses import HostLoss
 from ._padding import LEAST_CLASSES, LEAST_EDGES, bucket, padded
 
 ADVICE = {
@@ -41,6 +42,7 @@ class Model(NamedTuple):
     """Everything about a fit but the weights and the strength."""
 
     make_loss: Callable[..., Loss]  # of X, targets and weights
+    loss: HostLoss
     rows: Rows  # padded
     d: int  # the columns before padding
     targets: np.ndarray  # (T, n)
@@ -80,6 +82,10 @@ class Model(NamedTuple):
             x[w, s, t] = with_exact_structure(
                 lane, self.graph, x[w, s, t], y[w, s, t], self.tol / 2 / (1 + self.tol)
             )
+            if not x[w, s, t, :d].any():
+                # In closed form, classes of equal weight get the very same intercept.
+                own_targets = self.targets[t][:, None]
+                x[w, s, t, d:] = self.loss.best_constant(own_targets, weights[w], 0 * own_targets)
         return Fits(x[..., : self.d], x[..., d:].sum(axis=-1), epochs)
 
     def _problem(self, weights: np.ndarray, targets: np.ndarray) -> Problem:

@@ -1,22 +1,21 @@
 """Least squares with the graph-guided penalty."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from sklearn.base import RegressorMixin
 
-from .. import losses
 from .._data import inputs
 from .._drivers.solve import MAX_EPOCHS
 from ._base import GraphGuided
 from ._cross_validation import CrossValidated
+from ._losses import HostLoss, Squared
 
 
 class Regressor(RegressorMixin, GraphGuided):
     @property
-    def _loss(self) -> Callable[..., losses.Loss]:
-        return losses.squared
+    def _loss(self) -> HostLoss:
+        return Squared()
 
     def _targets(self, y: np.ndarray, sample_weight: np.ndarray) -> np.ndarray:
         return inputs.vector(y, "y", len(y), "row").astype(float)[None, :]

@@ -2,6 +2,7 @@ import pickle
 import pickletools
 import subprocess
 import sys
+import tracemalloc
 
 import cvxpy as cp
 import jax
@@ -11,6 +12,7 @@ import pytest
 import scipy.sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression, Ridge
+from sklearn.metrics import make_scorer
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -256,3 +258,46 @@ for part in ("estimators", "plot"):
 """
     output = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert "[sklearn]" in output and "[plot]" in output
+
+
+@pytest.mark.parametrize("class_weight", [None, "balanced"])
+@pytest.mark.parametrize("counts", [(45, 45), (10, 40, 40), (7, 33, 50)])
+def test_classes_of_equal_weight_tie_exactly_and_the_first_wins(counts, class_weight):
+    labels = np.random.default_rng(0).permutation(np.repeat(np.arange(len(counts)), counts))
+    model = GraphGuidedClassifier(10.0, graph=EDGES, class_weight=class_weight)
+    model.fit(X, labels, np.full(N, 0.1))
+    shares = np.array(counts) / N if class_weight is None else np.full(len(counts), 1 / len(counts))
+    chances = model.predict_proba(X)
+    np.testing.assert_allclose(chances[0], shares, rtol=1e-10)
+    assert len(set(chances[0])) == len(set(shares))
+    assert (model.predict(X) == shares.argmax()).all()
+
+
+def absolute_error(y, predicted):
+    return np.abs(y - predicted).mean()
+
+
+@pytest.mark.parametrize(
+    "scoring",
+    [
+        lambda model, X, y: -absolute_error(y, model.predict(X)),
+        make_scorer(absolute_error, greater_is_better=False),
+    ],
+)
+def test_a_scorer_that_takes_no_weights_gets_none_and_a_warning_says_so(scoring):
+    model = GraphGuidedRegressorCV([100.0, 0.1], graph=EDGES, cv=2, scoring=scoring)
+    with pytest.warns(UserWarning, match="takes no sample_weight"):
+        model.fit(X, Y, WEIGHTS)
+    constant = np.average(Y[45:], weights=WEIGHTS[45:])
+    assert model.scores_[0, 0] == pytest.approx(-absolute_error(Y[:45], constant))
+
+
+@pytest.mark.parametrize("dtype", [float, np.int8])
+def test_too_many_columns_to_learn_a_graph_are_refused_before_any_copy(dtype):
+    wide = np.zeros((4, 200_000), dtype)
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="at most 4096 columns"):
+        GraphGuidedRegressor().fit(wide, np.arange(4.0))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < wide.nbytes / 2
