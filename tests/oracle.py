@@ -1,4 +1,8 @@
-"""One description of a problem, from which come both jadmm's and CVXPY's version of it."""
+"""One description of a problem, from which come jadmm's, NumPy's and CVXPY's version of it.
+
+"poisson", "huber" and "own_squared" are written by hand for `linear_model`, and so stop on
+residuals. "glm_poisson" and "glm_huber" are the built-in `losses.poisson` and `losses.huber`.
+"""
 
 import dataclasses
 import warnings
@@ -13,6 +17,8 @@ import scipy.sparse as sp
 import jadmm
 from jadmm import losses, operators, penalties
 
+from . import formulas
+
 N, D = 40, 6  # most tests keep to this shape, so that they share compiled programs
 EDGES = np.array([[0, 1], [1, 2], [0, 2], [3, 4], [2, 3]])
 OVERLAP = np.array([0, 1, 2, 2, 3, 4])
@@ -20,6 +26,14 @@ OVERLAP = np.array([0, 1, 2, 2, 3, 4])
 
 def poisson(t, count):
     return jnp.exp(t) - count * t
+
+
+def half_square(t, target):
+    return (t - target) ** 2 / 2
+
+
+def blur(x):
+    return jnp.convolve(x, formulas.KERNEL.astype(x.dtype), mode="same", precision="highest")
 
 
 def logistic_example(x, example):
@@ -35,9 +49,13 @@ def elastic_prox(v, step):
     return jnp.sign(v) * jnp.maximum(jnp.abs(v) - 0.05 * step, 0) / (1 + 0.2 * step)
 
 
+BY_HAND = {"poisson": poisson, "huber": optax.losses.huber_loss, "own_squared": half_square}
+KEYWORD = {"huber_hinge": "width", "tweedie": "power", "glm_huber": "delta", "quantile": "level"}
+
+
 class Optimum(NamedTuple):
     x: np.ndarray
-    intercept: float
+    intercept: Any
     y: np.ndarray
     objective: float
 
@@ -54,7 +72,7 @@ class Case:
     penalty: str = "l1"
     strength: Any = 0.02
     groups: Any = None
-    shape: Any = None
+    shape: Any = None  # of the matrix for "nuclear", or of the image for "image" and "gradient"
     lower: Any = -0.2
     upper: Any = 0.3
     operator: Any = "graph_guided"  # a name, or a dense matrix
@@ -63,52 +81,94 @@ class Case:
     B: Any = None
     c: Any = None
     sparse: bool = False
+    offset: Any = None
+    power: Any = 1.5
+    delta: Any = 1.0
+    level: Any = 0.5
+    classes: int = 3  # of "multinomial"
+    l1_ratio: Any = 0.5
+    order: int = 1  # of "differences"
+    positions: Any = None
+    mask: Any = None
+    design: str = "matrix"  # or the operator that jadmm gets in X's place: "identity" or "blur"
 
     def but(self, **changes):
         return dataclasses.replace(self, **changes)
+
+    @property
+    def outputs(self):
+        """The shape of one row's prediction: () or (k,)."""
+        return (self.classes,) if self.loss == "multinomial" else np.shape(self.targets)[1:]
+
+    @property
+    def k(self):
+        return int(np.prod(self.outputs))
 
     def problem(self):
         return jadmm.Problem(self._loss(), self._penalty(), self._operator(), self.B, self.c)
 
     def _loss(self):
-        X = sp.csr_array(self.X) if self.sparse else self.X
+        X = {
+            "matrix": lambda: sp.csr_array(self.X) if self.sparse else self.X,
+            "identity": lambda: operators.identity(self.X.shape[1]),
+            "blur": lambda: operators.from_function(blur, self.X.shape),
+        }[self.design]()
         common = {"l2": self.l2, "weights": self.weights}
         if self.loss == "finite_sum":
             return losses.finite_sum(logistic_example, (X, self.targets), X.shape[1], **common)
         common["intercept"] = self.intercept
-        if self.loss in ("poisson", "huber"):
-            function = poisson if self.loss == "poisson" else optax.losses.huber_loss
-            return losses.linear_model(function, X, self.targets, **common)
-        if self.loss == "huber_hinge":
-            common["width"] = self.width
-        return getattr(losses, self.loss)(X, self.targets, **common)
+        if self.offset is not None:
+            common["offset"] = self.offset
+        if self.loss in BY_HAND:
+            return losses.linear_model(BY_HAND[self.loss], X, self.targets, **common)
+        if self.loss in KEYWORD:
+            common[KEYWORD[self.loss]] = getattr(self, KEYWORD[self.loss])
+        if self.loss == "multinomial":
+            common["num_classes"] = self.classes
+        return getattr(losses, self.loss.removeprefix("glm_"))(X, self.targets, **common)
 
     def _penalty(self):
-        q = self.matrix_shape[0] if self.B is None else self.B.shape[1]
+        def blocks():
+            q = self.matrix_shape[0] if self.B is None else self.B.shape[1]
+            return penalties.blocks(
+                (penalties.l1(self.strength), q - 2), (penalties.box(self.lower, self.upper), 2)
+            )
+
         return {
             "l1": lambda: penalties.l1(self.strength),
+            "bounded_l1": lambda: penalties.l1(self.strength, lower=self.lower, upper=self.upper),
             "group": lambda: penalties.group_lasso(self.strength, self.groups),
+            "sparse_group": lambda: penalties.sparse_group(
+                self.strength, self.groups, self.l1_ratio
+            ),
+            "isotropic": lambda: penalties.isotropic(self.strength, len(self.shape)),
             "nuclear": lambda: penalties.nuclear(self.strength, self.shape),
             "box": lambda: penalties.box(self.lower, self.upper),
-            "blocks": lambda: penalties.blocks(
-                (penalties.l1(self.strength), q - 2), (penalties.box(self.lower, self.upper), 2)
-            ),
+            "blocks": blocks,
             "custom": lambda: penalties.custom(elastic_value, elastic_prox),
         }[self.penalty]()
 
     def _operator(self):
         d = np.shape(self.X)[1]
-        if not isinstance(self.operator, str):
+        if not self.named:
             return self.operator
-        return {
+        spacing = {} if self.positions is None else {"positions": self.positions}
+        mask = {} if self.mask is None else {"mask": self.mask}
+        A = {
             "identity": lambda: None,
             "graph": lambda: operators.graph(self.edges, d, self.edge_weights),
             "graph_guided": lambda: operators.graph_guided(self.edges, d, self.edge_weights),
-            "differences": lambda: operators.differences(d),
+            "differences": lambda: operators.differences(d, self.order, **spacing),
             "trend": lambda: operators.differences(d, 2),
             "grid": lambda: operators.grid((2, d // 2)),
+            "image": lambda: operators.grid(self.shape, **mask),
+            "gradient": lambda: operators.gradient(self.shape, **mask),
             "select": lambda: operators.select(OVERLAP, d),
+            "product": lambda: (
+                operators.graph(self.edges, d) @ operators.from_function(blur, (d, d))
+            ),
         }[self.operator]()
+        return A if A is None or self.k == 1 else operators.per_output(A, self.k)
 
     @property
     def matrix_shape(self):
@@ -126,66 +186,81 @@ class Case:
             return sp.csr_array(self.operator)
         d = np.shape(self.X)[1]
         eye = sp.eye_array(d, format="csr")
-        chain = eye[1:] - eye[:-1]
-        if self.operator in ("graph", "graph_guided"):
-            weights = np.ones(len(self.edges)) if self.edge_weights is None else self.edge_weights
-            G = sp.diags_array(weights) @ (eye[self.edges[:, 0]] - eye[self.edges[:, 1]])
-            return G if self.operator == "graph" else sp.vstack([G, eye], format="csr")
-        if self.operator == "grid":
-            within = np.arange(d - 1) != d // 2 - 1
-            return sp.vstack([eye[d // 2 :] - eye[: d // 2], chain[within]], format="csr")
-        if self.operator == "select":
-            return eye[OVERLAP]
-        return {"identity": eye, "differences": chain, "trend": chain[1:] - chain[:-1]}[
-            self.operator
-        ]
 
-    def _f(self, x, intercept):
-        t, targets = sp.csr_array(self.X) @ x + intercept, np.asarray(self.targets, float)
-        margins = cp.multiply(targets, t)
-        terms = {
-            "logistic": lambda: cp.logistic(-margins),
-            "finite_sum": lambda: cp.logistic(-margins),
-            "squared": lambda: cp.square(t - targets) / 2,
-            "huber_hinge": lambda: cp.huber(cp.pos(1 - margins), self.width) / (2 * self.width),
-            "huber": lambda: cp.huber(t - targets, 1) / 2,
-            "poisson": lambda: cp.exp(t) - margins,
-        }[self.loss]()
-        weights = np.ones(len(targets)) if self.weights is None else np.asarray(self.weights, float)
-        return weights / weights.sum() @ terms + self.l2 / 2 * cp.sum_squares(x)
+        def graph():
+            weights = np.ones(len(self.edges)) if self.edge_weights is None else self.edge_weights
+            return sp.diags_array(weights) @ (eye[self.edges[:, 0]] - eye[self.edges[:, 1]])
+
+        A = {
+            "identity": lambda: eye,
+            "graph": graph,
+            "graph_guided": lambda: sp.vstack([graph(), eye], format="csr"),
+            "differences": lambda: formulas.differences(d, self.order, self.positions),
+            "trend": lambda: formulas.differences(d, 2),
+            "grid": lambda: formulas.grid((2, d // 2)),
+            "image": lambda: formulas.grid(self.shape, self.mask),
+            "gradient": lambda: formulas.gradient(self.shape, self.mask),
+            "select": lambda: eye[OVERLAP],
+            "product": lambda: graph() @ formulas.blur(d),
+        }[self.operator]()
+        return A if self.k == 1 else sp.kron(A, sp.eye_array(self.k), format="csr")
+
+    @property
+    def shares(self):
+        """The rows' weights, which sum to one."""
+        n = np.shape(self.X)[0]
+        weights = np.ones(n) if self.weights is None else np.asarray(self.weights, float)
+        return weights / weights.sum()
+
+    def bounds(self, q):
+        """The lower and upper bound that the penalty puts on each of y's q entries."""
+        lower, upper = np.full(q, -np.inf), np.full(q, np.inf)
+        if self.penalty in ("box", "bounded_l1", "blocks"):
+            held = slice(-2 if self.penalty == "blocks" else 0, None)
+            lower[held], upper[held] = self.lower, self.upper
+        return lower, upper
+
+    def _f(self, xp, x, intercept):
+        """The loss, in the functions of `xp`: `formulas.NUMPY` or `formulas.CVXPY`."""
+        n, d = np.shape(self.X)
+        X = self.X.astype(float) if sp.issparse(self.X) else np.asarray(self.X, float)
+        if self.k > 1:
+            t = X @ xp.reshape(x, (d, self.k)) + np.ones((n, 1)) @ xp.reshape(intercept, (1, -1))
+        else:
+            t = X @ x + intercept
+        t = t if self.offset is None else t + np.asarray(self.offset, float)
+        kept = np.flatnonzero(self.shares)
+        terms = formulas.loss(xp, self, t[kept], np.asarray(self.targets, float)[kept])
+        return self.shares[kept] @ terms + self.l2 / 2 * xp.sum(xp.square(x))
 
     def _h(self, y):
-        """The penalty's finite part, and its constraints."""
-        if self.penalty in ("box", "blocks"):
-            held = y if self.penalty == "box" else y[-2:]
-            bounds = [held >= self.lower] if np.isfinite(self.lower).all() else []
-            bounds += [held <= self.upper] if np.isfinite(self.upper).all() else []
-            return (0 if self.penalty == "box" else self.strength * cp.norm1(y[:-2])), bounds
-        if self.penalty == "group":
-            count = self.groups.max() + 1
-            strengths = np.broadcast_to(self.strength, count)
-            return sum(strengths[g] * cp.norm(y[self.groups == g]) for g in set(self.groups)), []
-        if self.penalty == "nuclear":
-            return self.strength * cp.normNuc(cp.reshape(y, self.shape, order="C")), []
-        if self.penalty == "custom":
-            return 0.05 * cp.norm1(y) + 0.1 * cp.sum_squares(y), []
-        return cp.norm1(cp.multiply(self.strength, y)), []
+        """The penalty's finite part, and its constraints, for a CVXPY variable."""
+        constraints = []
+        for sign, bound in zip((-1, 1), self.bounds(y.size), strict=True):
+            if len(held := np.flatnonzero(np.isfinite(bound))):
+                constraints.append(sign * y[held] <= sign * bound[held])
+        return formulas.penalty(formulas.CVXPY, self, y), constraints
 
     def objective(self, x, intercept):
         """f(x) + h(A x), without any constraint, in float64."""
-        x = np.asarray(x, float)
-        h = self._h(cp.Constant(self.matrix() @ x))[0]
-        return float((self._f(cp.Constant(x), float(intercept)) + h).value)
+        x, intercept = np.asarray(x, float), np.zeros(self.outputs) + np.asarray(intercept, float)
+        h = formulas.penalty(formulas.NUMPY, self, self.matrix() @ x)
+        return float(self._f(formulas.NUMPY, x, intercept) + h)
 
-    def optimum(self, precise=False):
-        """By Clarabel; or by SCS, which is slower but has x right to 1e-10 on small problems."""
+    def optimum(self, precise=False, units=1.0, size=1.0):
+        """By Clarabel; or by SCS, which is slower but has x right to 1e-10 on small problems.
+
+        The solver sees x / units and the objective / size.
+        """
         A = self.matrix()
         B = -sp.eye_array(A.shape[0]) if self.B is None else self.B
-        x, y = cp.Variable(A.shape[1]), cp.Variable(B.shape[1])
-        intercept = cp.Variable() if self.intercept else cp.Constant(0.0)
+        x, y = cp.multiply(units, cp.Variable(A.shape[1])), cp.Variable(B.shape[1])
+        shape = self.outputs if self.k > 1 else ()
+        intercept = cp.Variable(shape) if self.intercept else cp.Constant(np.zeros(shape))
         h, bounds = self._h(y)
         equation = A @ x + B @ y == (0 if self.c is None else self.c)
-        problem = cp.Problem(cp.Minimize(self._f(x, intercept) + h), [equation, *bounds])
+        total = self._f(formulas.CVXPY, x, intercept) + h
+        problem = cp.Problem(cp.Minimize(total / size), [equation, *bounds])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # "may be inaccurate" at this tight a tolerance
             if precise:
@@ -194,7 +269,8 @@ class Case:
                 problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
         if x.value is None:
             raise cp.SolverError(problem.status)
-        return Optimum(x.value, float(intercept.value), y.value, problem.value)
+        found = intercept.value if shape else float(intercept.value)
+        return Optimum(x.value, found, y.value, size * problem.value)
 
 
 def random_case(loss="logistic", seed=0, n=N, d=D, **options):
@@ -204,7 +280,11 @@ def random_case(loss="logistic", seed=0, n=N, d=D, **options):
     signal = X @ np.resize([1.0, 1.0, 1.0, 0.0, 0.0, -1.0], d) * (6 / max(d, 6)) ** 0.5
     noisy = signal + rng.normal(size=n)
     counts = rng.poisson(np.exp(signal / 2)).astype(float)
-    targets = {"squared": noisy, "huber": noisy, "poisson": counts}.get(loss, np.sign(noisy))
+    targets = np.sign(noisy)
+    if loss in formulas.REAL + formulas.COUNTS:
+        targets = noisy if loss in formulas.REAL else counts
+    elif loss == "multinomial":
+        targets = np.argsort(np.argsort(noisy)) * options.get("classes", 3) // n
     return Case(X, targets, loss, **options)
 
 

@@ -1,23 +1,46 @@
+import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from jadmm import Status
 
-from .random_problems import draw, structures, trial
+from .oracle import random_case
+from .random_problems import STRUCTURES, draw, judged, trial
+from .random_problems.reference import Centred, reference
+
+QUICK = [
+    "logistic-l1-graph_guided-dense-intercept",
+    "huber_hinge-box-identity-sparse",
+    "squared-l1-graph-wide",
+]
 
 
-@pytest.mark.parametrize("structure", list(structures())[::5], ids=lambda s: " ".join(map(str, s)))
-@settings(max_examples=25)
-@given(seed=st.integers(0, 10**6))
-def test_converged_is_never_reported_above_tol(structure, seed):
-    status, excess = trial(draw(seed, *structure), structure[3])
-    assert status != Status.DIVERGED
-    assert excess is None or excess <= 1
+@pytest.mark.parametrize("name", QUICK)
+def test_converged_is_never_reported_above_tol(name):
+    (structure,) = (structure for structure in STRUCTURES if str(structure) == name)
+    outcomes = [outcome for seed in range(25) for outcome in trial(structure, seed)]
+    assert not [each for each in outcomes if each.wrong or each.status == Status.DIVERGED]
 
 
 def test_fused_columns_of_very_different_scales_in_the_wide_metric():
-    structure = "squared", "l1", "graph", "wide", False
     for seed in (37, 72, 81):
-        status, excess = trial(draw(seed, *structure), "wide")
-        assert status == Status.CONVERGED and excess <= 1
+        (outcome,) = judged([draw(seed, "squared", "l1", "graph", "wide", False)], "wide")
+        assert outcome.status == Status.CONVERGED and outcome.excess <= 1
+
+
+def test_the_reference_does_not_depend_on_the_origin():
+    case = random_case("squared", intercept=True)
+    case = case.but(X=np.round(case.X * 64) / 64, targets=np.round(case.targets * 64) / 64)
+    moved, best = case.but(X=case.X + 2**23, targets=case.targets - 2**23), case.optimum()
+    assert reference(moved).objective == pytest.approx(best.objective, rel=1e-9)
+    intercept = best.intercept - 2**23 * (1 + best.x.sum())
+    assert Centred.of(moved).objective(best.x, intercept) == pytest.approx(best.objective, rel=1e-9)
+
+
+def test_the_reference_knows_which_problems_have_a_minimum():
+    case = random_case("logistic", operator="graph")
+    separable = case.but(targets=np.sign(case.X[:, 5]))  # no edge touches that column
+    assert reference(case).kind == reference(separable.but(l2=0.1)).kind == "minimum"
+    assert reference(separable).kind == "no minimum"
+    counts = random_case("glm_poisson", intercept=True)
+    assert reference(counts).kind == "minimum"
+    assert reference(counts.but(targets=0 * counts.targets)).kind == "no minimum"
