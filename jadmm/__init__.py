@@ -8,6 +8,7 @@ from ._drivers.grid import strength_grid
 from ._drivers.solve import certify, run, solve
 from ._drivers.sweep import one_vs_rest, sweep
 from ._problem import Problem
+from ._pytree import static
 from ._solution import ConvergenceWarning, Solution, Status
 
 __version__ = "0.1.0"
@@ -27,6 +28,7 @@ __all__ = [
     "run",
     "sharding",
     "solve",
+    "static",
     "strength_grid",
     "sweep",
     "theory",

@@ -1,19 +1,23 @@
 """Turns any matrix that a user may pass into `Rows`."""
 
 import sys
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._pytree import cast_floats, is_traced
 from . import inputs, sparse
 from .base import Rows
 from .dense import DenseRows
+from .matrix_free import LinearMap
 from .mesh import row_axes
 from .sharded import ShardedRows
 from .sparse import SparseRows
+
+M = TypeVar("M", bound=LinearMap)
 
 
 def as_rows(matrix: Any, name: str, *beside: Any, whole: bool = False) -> Rows:
@@ -28,6 +32,14 @@ def as_rows(matrix: Any, name: str, *beside: Any, whole: bool = False) -> Rows:
         return cast_floats(matrix, inputs.float_dtype(matrix, *beside))
     if isinstance(matrix, Rows):
         return matrix
+    if isinstance(matrix, LinearMap):
+        dtype = operator_dtype(checked_operator(matrix, name), *beside)
+        return _operator_rows(matrix, dtype)
+    if callable(matrix) or hasattr(matrix, "matvec"):
+        raise TypeError(
+            f"{name} must be a matrix or a jadmm operator; found {type(matrix).__name__}. Write it "
+            "in JAX, and pass operators.from_function(matvec, shape)"
+        )
     if _is_instance(matrix, "jax.experimental.sparse", "BCSR"):
         matrix = matrix.to_bcoo()
     if _is_instance(matrix, "jax.experimental.sparse", "BCOO"):
@@ -45,6 +57,35 @@ def as_rows(matrix: Any, name: str, *beside: Any, whole: bool = False) -> Rows:
     if not whole and isinstance(values, jax.Array) and (layout := row_axes(values)):
         return ShardedRows(DenseRows(stored), len(stored), *layout)
     return DenseRows(stored)
+
+
+@jax.jit(static_argnames="dtype")
+def _operator_rows(operator: LinearMap, dtype: Any) -> Rows:
+    return cast_floats(operator, dtype).entries(dtype)
+
+
+def operator_dtype(operator: Any, *beside: Any) -> np.dtype:
+    """The widest floating type among an operator's arrays and those `beside` it."""
+    arrays = [leaf for leaf in jax.tree.leaves(operator) if hasattr(leaf, "dtype")]
+    return inputs.float_dtype(*arrays, *beside)
+
+
+def checked_operator(operator: M, name: str) -> M:
+    """The operator. If its class is a user's, its `shape` and `matvec` must agree."""
+    if type(operator).__module__.startswith("jadmm."):
+        return operator
+    shape = getattr(operator, "shape", None)
+    if not isinstance(shape, tuple | list):
+        raise TypeError(f"{name} must have a shape (rows, columns); found {shape!r}")
+    check_shape(tuple(shape), name)
+    x = jax.ShapeDtypeStruct((shape[1],), operator_dtype(operator))
+    found = jax.eval_shape(lambda A, x: A.matvec(x), cast_floats(operator, x.dtype), x)
+    if getattr(found, "shape", None) != (shape[0],) or found.dtype.kind == "c":
+        raise ValueError(
+            f"{name} has shape {shape}, so its matvec must return a real vector of shape "
+            f"({shape[0]},); found {found}"
+        )
+    return operator
 
 
 def is_scipy_sparse(matrix: Any) -> bool:
@@ -111,20 +152,27 @@ def _from_bcoo(matrix: Any, name: str, beside: tuple[Any, ...], whole: bool) -> 
         return _from_scipy(scipy.sparse.coo_array(entries, shape=(n, d)), name, beside, whole)
 
     rows, columns = matrix.indices.astype(np.int32).T
-    values = jnp.where((rows < n) & (columns < d), values, 0).astype(
-        inputs.float_dtype(values, *beside)
-    )
-    rows, columns = jnp.minimum(rows, n - 1), jnp.minimum(columns, d - 1)
+    dtype = inputs.float_dtype(values, *beside)
+    values = jnp.where((rows < n) & (columns < d), values, 0).astype(dtype)
+    values = values * inputs.nan_unless((rows >= 0) & (columns >= 0), dtype)
+    return merged_entries(rows, columns, values, (n, d), row_length=d)
+
+
+def merged_entries(
+    rows: Array, columns: Array, values: Array, shape: tuple[int, int], row_length: int
+) -> SparseRows:
+    """A matrix from traced entries in any order, with repeats."""
+    rows, columns = jnp.clip(rows, 0, shape[0] - 1), jnp.clip(columns, 0, shape[1] - 1)
     order = jnp.lexsort((columns, rows))
     rows, columns, values = rows[order], columns[order], values[order]
     # Repeated entries merge, and the slots that this frees become zeros past the last row's end.
     new = jnp.ones(len(rows), bool).at[1:].set((jnp.diff(rows) != 0) | (jnp.diff(columns) != 0))
-    slots = jnp.cumsum(new) - 1
+    slots = jnp.cumsum(new, dtype=np.int32) - 1
     merged = sparse.from_entries(
-        jnp.full_like(rows, n - 1).at[slots].set(rows),
+        jnp.full_like(rows, shape[0] - 1).at[slots].set(rows),
         jnp.zeros_like(columns).at[slots].set(columns),
         jnp.zeros_like(values).at[slots].add(values),
-        (n, d),
-        row_length=d,
+        shape,
+        row_length,
     )
     return merged.replace(starts=jnp.minimum(merged.starts, new.sum(dtype=np.int32)))

@@ -148,10 +148,17 @@ def check_finite(array: Any, name: str) -> None:
             raise ValueError(f"{name} must be finite; {_found(array, position)}")
 
 
+def nan_unless(valid: Array, dtype: Any) -> Array:
+    """1 where `valid`, and 0 / 0 elsewhere. A NaN constant would set off `jax.debug_nans`."""
+    ones = valid.astype(dtype)
+    return ones / ones
+
+
 def require(array: Any, holds: Any, name: str, needed: str) -> Any:
     """Refuses a concrete array where `holds(array)` is false; a traced one gets NaN there."""
     if is_traced(array):
-        return jnp.where(holds(array), array, jnp.nan)
+        dtype = array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else float_dtype()
+        return array.astype(dtype) * nan_unless(holds(array), dtype)
     with jax.ensure_compile_time_eval():
         position = first_where(~holds(array))
         if position is not None:
@@ -221,7 +228,7 @@ def signs(labels: Any, name: str, dtype: Any) -> Array:
         valid = (one | zero).all(axis=-1, keepdims=True) | (one | minus).all(axis=-1, keepdims=True)
         if is_traced(labels):
             # A product, since `where` on the unsharded `valid` would gather sharded labels.
-            return (2 * one.astype(np.int8) - 1) * jnp.where(valid, 1, jnp.nan).astype(dtype)
+            return (2 * one.astype(dtype) - 1) * nan_unless(valid, dtype)
         if not valid.all():
             found = _least_values(labels, 7)
             raise ValueError(
@@ -243,16 +250,23 @@ def shares(weights: Any, n: int, dtype: Any) -> Array:
         return to_device(array / total, dtype)
 
 
+def integers(value: Any, name: str) -> Any:
+    array = numbers(value, name)
+    if array.size and not jnp.issubdtype(array.dtype, jnp.integer):
+        raise TypeError(f"{name} must be integers; found dtype {array.dtype}")
+    return array
+
+
 def indices(value: Any, name: str, bound: int, what: str) -> tuple[Any, Any]:
     """Integers in [0, bound), and a factor that is 1 for each, or NaN if it is out of range.
 
     Only traced indices can get NaN. JAX would clamp them silently.
     """
-    array = numbers(value, name)
-    if array.size and not jnp.issubdtype(array.dtype, jnp.integer):
-        raise TypeError(f"{name} must be integers; found dtype {array.dtype}")
+    array = integers(value, name)
     if is_traced(array):
-        return array, jnp.where((array >= 0) & (array < bound), 1.0, jnp.nan)
+        last = min(bound - 1, jnp.iinfo(array.dtype).max) if array.size else 0
+        inside = (array >= 0) & (array <= last)
+        return array.astype(np.int32), nan_unless(inside, float_dtype())
     needed = f"{what} from 0 to {bound - 1} (numbering starts at 0)"
     array = require(np.asarray(array), lambda i: (i >= 0) & (i < bound), name, needed)
     return array.astype(np.int32), np.ones(array.shape, float_dtype())

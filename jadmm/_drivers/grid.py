@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import penalties
 from .._data import inputs
 from .._linalg import conjugate_gradients, divide, epsilon, largest
 from .._problem import Problem
@@ -40,7 +39,7 @@ def strength_grid(problem: Problem, count: int = 20, *, ratio: Any = 1e-3) -> Ar
     about 1% if A is diagonal and 10% otherwise. It takes a few solves to find and confirm.
 
     >>> import numpy as np
-    >>> from jadmm import losses
+    >>> from jadmm import losses, penalties
     >>> problem = Problem(losses.squared(np.eye(2), [4.0, 1.0]), penalties.l1(1.0))
     >>> [round(float(strength), 1) for strength in strength_grid(problem, 2, ratio=0.1)]
     [2.0, 0.2]
@@ -50,7 +49,7 @@ def strength_grid(problem: Problem, count: int = 20, *, ratio: Any = 1e-3) -> Ar
     ratio = inputs.require(inputs.numbers(ratio, "ratio"), lambda r: r < 1, "ratio", "below 1")
     ratio = inputs.non_negative(ratio, "ratio", strict=True, dtype=problem.loss.dtype)
     unit = problem.penalty.with_strength(jnp.ones((), problem.loss.dtype))
-    if not unit.has_conjugate or unit.is_constraint:
+    if not unit.has_conjugate:
         raise TypeError(f"strength_grid needs a penalty made of norms; found {problem.penalty!r}")
     first, found = _zeroing_strength(problem.replace(penalty=unit))
     if not is_traced(found) and not found:
@@ -107,8 +106,7 @@ def _zeroing_strength(problem: Problem) -> tuple[Array, Array]:
 def _least_dual_norm(problem: Problem, dual: Array) -> Array:
     """Lawson's reweighted least squares, among the multipliers with the same A^T u."""
     A, penalty, eps = problem.padded_A, problem.penalty, epsilon(dual)
-    assert isinstance(penalty, penalties._base.DualPenalty)
-    best = penalty.gauge(problem.subgradient(dual))
+    best = penalty.zeroing_factor(problem.subgradient(dual))
     if problem.B is not None or A.diagonal is not None or not dual.size:
         return best
     target, ones = A.rmatvec(dual), jnp.ones(A.shape[1], dual.dtype)
@@ -135,6 +133,6 @@ def _least_dual_norm(problem: Problem, dual: Array) -> Array:
         sizes = penalty.block_max(jnp.abs(u))
         weights = weights / jnp.maximum(divide(sizes, largest(sizes)), 0.25)
         weights = jnp.minimum(weights / weights.min(), eps**-0.25)
-        return weights, jnp.where(valid, jnp.minimum(best, penalty.gauge(u)), best)
+        return weights, jnp.where(valid, jnp.minimum(best, penalty.zeroing_factor(u)), best)
 
     return lax.fori_loop(0, ROUNDS, reweight, (jnp.ones_like(dual), best))[1]

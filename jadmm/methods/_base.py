@@ -134,7 +134,7 @@ def begin(method: Method[S], problem: Problem, key: Array, saved: Mapping[str, A
     near = problem.shifted(problem.padded_A.matvec(x)) if problem.B is None else zero
     common = {
         "x": x,
-        "y": problem.penalty.prox(saved.get("y", near), epsilon(x) ** 2),
+        "y": problem.penalty.prox_each(saved.get("y", near), epsilon(x) ** 2),
         "dual": saved.get("dual", jnp.zeros(problem.A.shape[0], dtype)),
         "key": key,
         "epochs": jnp.zeros((), np.int32),

@@ -1,7 +1,7 @@
-"""The interface of a linear operator, and the operators that wrap a matrix or other operators."""
+"""The interface of a linear operator, and the operators that its arithmetic makes."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -9,41 +9,88 @@ import numpy as np
 from jax import Array
 
 from .._data import DenseRows, SparseRows, as_rows, inputs
-from .._data.convert import is_scipy_sparse
+from .._data.convert import checked_operator, is_scipy_sparse, operator_dtype
+from .._data.matrix_free import LinearMap, MatrixFreeRows, Sizes, measure
 from .._data.sparse import from_entries
-from .._pytree import Pytree, cast_floats, is_traced, static
+from .._pytree import cast_floats, is_traced, overrides, static
+from ._entries import (
+    MAX_BANDWIDTH,
+    Entries,
+    Triples,
+    as_scipy,
+    band,
+    dense_matrix,
+    in_row_order,
+    single_entry_rows,
+    unordered,
+)
 
-# The widest band that is solved exactly: the cost per entry grows with its square.
-MAX_BANDWIDTH = 4
+__all__ = ["MAX_BANDWIDTH", "Entries", "single_entry_rows"]
 
-Entries = DenseRows | SparseRows
+# An operator that gives no entries is turned into a dense matrix up to this size, 32 MB in float64.
+DENSE_ENTRIES = 2**22
+# Sparse operators are multiplied out if their product has at most this many times their entries.
+FILL_IN = 8
 
 
-class Operator(Pytree):
+class Operator(LinearMap):
     """A linear map with `@`, `.T` and `.shape`. It can be negated and multiplied by a scalar.
 
-    >>> from jadmm import operators
-    >>> A = operators.differences(3)
-    >>> A.shape, (A @ [1.0, 2.0, 4.0]).tolist(), (-A.T @ [1.0, 3.0]).tolist()
-    ((2, 3), [1.0, 2.0], [1.0, 2.0, -3.0])
+    A subclass needs `matvec`, and `shape`: (rows, columns) as a property, a field or a class
+    attribute. It may add `rmatvec`, and its entries as `nonzeros` or `to_dense`.
+
+    >>> class RunningSum(Operator):
+    ...     shape: tuple[int, int]
+    ...     def matvec(self, x):
+    ...         return jnp.cumsum(x)
+    >>> A = RunningSum((3, 3))
+    >>> (A @ [1.0, 2.0, 4.0]).tolist(), (-A.T @ [1.0, 2.0, 4.0]).tolist()
+    ([1.0, 3.0, 7.0], [-7.0, -6.0, -4.0])
     """
 
     __array_ufunc__: ClassVar[None] = None  # makes NumPy defer to `__rmatmul__` and `__rmul__`
 
+    @abstractmethod
+    def matvec(self, x: Array) -> Array:
+        """A x, of shape (rows,), for x of shape (columns,)."""
+
+    def rmatvec(self, u: Array) -> Array:
+        """A^T u. By default JAX transposes `matvec`."""
+        # `vjp` transposes as `jax.linear_transpose` does, and also takes loops and custom rules.
+        zero = jnp.zeros(self.shape[1], u.dtype)
+        return jax.vjp(lambda x: self.matvec(x).astype(u.dtype), zero)[1](u)[0]
+
+    def nonzeros(self) -> Triples | None:
+        """(rows, columns, values), three vectors that list a sparse matrix; repeats add up."""
+        return None
+
     @property
-    @abstractmethod
-    def shape(self) -> tuple[int, int]:
-        """(rows, columns)."""
+    def row_length(self) -> int | None:
+        """If not None, `nonzeros` is in row order, without repeats, and no row has more."""
+        return None
 
-    @abstractmethod
-    def matvec(self, x: Array) -> Array: ...
+    def to_dense(self) -> Array:
+        """The matrix, of the operator's shape."""
+        return dense_matrix(self, operator_dtype(self))
 
-    @abstractmethod
-    def rmatvec(self, u: Array) -> Array: ...
+    @property
+    def has_entries(self) -> bool:
+        """Whether `entries` is exact. Otherwise the solvers work from products and estimates."""
+        given = overrides(self, Operator, "nonzeros") or overrides(self, Operator, "to_dense")
+        return given or self.shape[0] * self.shape[1] <= DENSE_ENTRIES
 
-    @abstractmethod
     def entries(self, dtype: Any) -> Entries:
-        """The operator as a matrix, for the algebra that is done once an epoch."""
+        """The operator as the solvers' own kind of matrix, for the algebra of preconditioning."""
+        if self.row_length is not None:
+            return in_row_order((self,), np.dtype(dtype))
+        if (triples := self.nonzeros()) is not None:
+            return unordered(triples, self.shape, dtype)
+        if overrides(self, Operator, "to_dense"):
+            return DenseRows(jnp.asarray(self.to_dense(), dtype))
+        if self.has_entries:
+            return DenseRows(dense_matrix(self, dtype))
+        own = cast_floats(self, dtype)
+        return MatrixFreeRows(own, measure(own, np.dtype(dtype)))
 
     @property
     def bandwidth(self) -> int:
@@ -60,7 +107,13 @@ class Operator(Pytree):
         """The adjoint."""
         return Transposed(self)
 
-    def __matmul__(self, other: Any) -> Array:
+    @overload
+    def __matmul__(self, other: "Operator") -> "Operator": ...
+    @overload
+    def __matmul__(self, other: Any) -> Any: ...
+    def __matmul__(self, other: Any) -> Any:
+        if isinstance(other, Operator) or is_scipy_sparse(other):
+            return _product(self, converted(other, "the right side of @"))
         x = inputs.numbers(other, "the right side of @")
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
             raise ValueError(
@@ -69,7 +122,8 @@ class Operator(Pytree):
             )
         x = inputs.to_device(x, inputs.float_dtype(x))
         apply = cast_floats(self, x.dtype).matvec
-        return apply(x) if x.ndim == 1 else jax.vmap(apply, 1, 1)(x)
+        with jax.default_matmul_precision("highest"):
+            return apply(x) if x.ndim == 1 else jax.vmap(apply, 1, 1)(x)
 
     def __rmatmul__(self, other: Any) -> Array:
         return (self.T @ inputs.numbers(other, "the left side of @").T).T
@@ -94,7 +148,7 @@ class Operator(Pytree):
 class Matrix(Operator):
     """A user's dense or sparse matrix."""
 
-    rows: Entries
+    rows: DenseRows | SparseRows
     span: int = static()
 
     @property
@@ -107,23 +161,58 @@ class Matrix(Operator):
     def rmatvec(self, u: Array) -> Array:
         return self.rows.rmatvec(u)
 
+    @property
+    def has_entries(self) -> bool:
+        return True
+
     def entries(self, dtype: Any) -> Entries:
-        return self.rows
+        return cast_floats(self.rows, dtype)
 
     @property
     def bandwidth(self) -> int:
         return self.span
 
 
-class Scaled(Operator):
-    """An operator with its rows multiplied by one factor, or by one factor each."""
+class Wrapper(Operator):
+    """An operator that is made from another, and has entries if that one has."""
 
     operator: Operator
-    factor: Array
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.operator.shape
+
+    @property
+    def has_entries(self) -> bool:
+        return self.operator.has_entries
+
+    @property
+    def bandwidth(self) -> int:
+        return self.operator.bandwidth
+
+
+class Measured(Wrapper):
+    """A matrix-free operator with its estimates, which are then made once for all solves."""
+
+    sizes: Sizes
+
+    def matvec(self, x: Array) -> Array:
+        return self.operator.matvec(x).astype(x.dtype)
+
+    def rmatvec(self, u: Array) -> Array:
+        return self.operator.rmatvec(u).astype(u.dtype)
+
+    def entries(self, dtype: Any) -> Entries:
+        return cast_floats(MatrixFreeRows(self.operator, self.sizes), dtype)
+
+    def __repr__(self) -> str:
+        return repr(self.operator)
+
+
+class Scaled(Wrapper):
+    """An operator with its rows multiplied by one factor, or by one factor each."""
+
+    factor: Array
 
     def matvec(self, x: Array) -> Array:
         return self.factor * self.operator.matvec(x)
@@ -132,14 +221,15 @@ class Scaled(Operator):
         return self.operator.rmatvec(self.factor * u)
 
     def entries(self, dtype: Any) -> Entries:
+        if not self.has_entries:
+            return Operator.entries(self, dtype)
         entries = self.operator.entries(dtype)
-        factors = jnp.broadcast_to(self.factor, self.shape[:1])
-        factors = factors[entries.owners] if isinstance(entries, SparseRows) else factors
-        return entries.map(lambda values: values * factors[:, None])
-
-    @property
-    def bandwidth(self) -> int:
-        return self.operator.bandwidth
+        assert isinstance(entries, DenseRows | SparseRows)
+        factors = self.factor.astype(dtype)
+        if factors.ndim:
+            factors = factors[entries.owners] if isinstance(entries, SparseRows) else factors
+            factors = factors[:, None]
+        return entries.map(lambda values: values * factors)
 
     @property
     def diagonal(self) -> Array | None:
@@ -147,9 +237,7 @@ class Scaled(Operator):
         return None if diagonal is None else self.factor * diagonal
 
 
-class Transposed(Operator):
-    operator: Operator
-
+class Transposed(Wrapper):
     @property
     def shape(self) -> tuple[int, int]:
         return self.operator.shape[1], self.operator.shape[0]
@@ -166,111 +254,95 @@ class Transposed(Operator):
 
     def entries(self, dtype: Any) -> Entries:
         entries = self.operator.entries(dtype)
+        if isinstance(entries, MatrixFreeRows):
+            rows, columns, norm = entries.sizes
+            return MatrixFreeRows(cast_floats(self, dtype), Sizes(columns, rows, norm))
         if isinstance(entries, DenseRows):
             return DenseRows(entries.values.T)
         rows, columns, values = entries.entries()
         order = jnp.argsort(columns)
         return from_entries(columns[order], rows[order], values[order], self.shape, len(rows))
 
-
-class Stack(Operator):
-    parts: tuple[Operator, ...]
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return sum(part.shape[0] for part in self.parts), self.parts[0].shape[1]
-
-    def _offsets(self) -> list[int]:
-        return np.cumsum([0] + [part.shape[0] for part in self.parts[:-1]]).tolist()
-
-    def matvec(self, x: Array) -> Array:
-        return jnp.concatenate([part.matvec(x) for part in self.parts])
-
-    def rmatvec(self, u: Array) -> Array:
-        pieces = jnp.split(u, self._offsets()[1:])
-        first, *rest = (part.rmatvec(u) for part, u in zip(self.parts, pieces, strict=True))
-        return sum(rest, first)
-
-    def entries(self, dtype: Any) -> Entries:
-        parts = [as_sparse(part.entries(dtype)) for part in self.parts]
-        shifted = [
-            p.replace(owners=p.owners + k) for p, k in zip(parts, self._offsets(), strict=True)
-        ]
-        rows, columns, values = map(
-            jnp.concatenate, zip(*(p.entries() for p in shifted), strict=True)
-        )
-        return from_entries(rows, columns, values, self.shape, max(p.longest[0] for p in parts))
-
     @property
     def bandwidth(self) -> int:
-        return max(part.bandwidth for part in self.parts)
+        return 1
 
 
-class Padded(Operator):
-    """[A, 0]: the operator on x followed by an intercept, which it leaves free."""
+class Padded(Wrapper):
+    """[A, 0]: the operator on x followed by intercepts, which it leaves free."""
 
-    operator: Operator
+    count: int = static(default=1)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.operator.shape[0], self.operator.shape[1] + 1
+        return self.operator.shape[0], self.operator.shape[1] + self.count
 
     def matvec(self, x: Array) -> Array:
-        return self.operator.matvec(x[:-1])
+        return self.operator.matvec(x[: self.operator.shape[1]])
 
     def rmatvec(self, u: Array) -> Array:
-        return jnp.pad(self.operator.rmatvec(u), (0, 1))
+        return jnp.pad(self.operator.rmatvec(u), (0, self.count))
 
     def entries(self, dtype: Any) -> Entries:
         entries = self.operator.entries(dtype)
+        if isinstance(entries, MatrixFreeRows):
+            sizes = entries.sizes._replace(columns=jnp.pad(entries.sizes.columns, (0, self.count)))
+            return MatrixFreeRows(cast_floats(self, dtype), sizes)
         if isinstance(entries, DenseRows):
-            return DenseRows(jnp.pad(entries.values, ((0, 0), (0, 1))))
+            return DenseRows(jnp.pad(entries.values, ((0, 0), (0, self.count))))
         return entries.replace(d=self.shape[1])
 
+
+class Product(Operator):
+    """`left` applied after `right`."""
+
+    left: Operator
+    right: Operator
+
     @property
-    def bandwidth(self) -> int:
-        return self.operator.bandwidth
+    def shape(self) -> tuple[int, int]:
+        return self.left.shape[0], self.right.shape[1]
+
+    def matvec(self, x: Array) -> Array:
+        return self.left.matvec(self.right.matvec(x))
+
+    def rmatvec(self, u: Array) -> Array:
+        return self.right.rmatvec(self.left.rmatvec(u))
 
 
-def from_stencil(columns: Array, values: Array, d: int) -> SparseRows:
-    """The matrix whose row i holds `values[i]` in `columns[i]`."""
-    p, width = columns.shape
-    rows = jnp.repeat(jnp.arange(p, dtype=np.int32), width)
-    values = jnp.broadcast_to(values, columns.shape)
-    # XLA would otherwise fold everything that follows from these constants, at great length.
-    rows, columns, values = jax.lax.optimization_barrier((rows, columns.astype(np.int32), values))
-    return from_entries(rows, columns.ravel(), values.ravel(), (p, d), width)
+def _product(left: Operator, right: Operator) -> Operator:
+    """The composition. Concrete sparse factors are multiplied out, which keeps exact entries."""
+    if left.shape[1] != right.shape[0]:
+        raise ValueError(
+            f"an operator of shape {left.shape} needs {left.shape[1]} rows on the right "
+            f"of @; found shape {right.shape}"
+        )
+    dtype = operator_dtype((left, right))
+    if (A := as_scipy(left, dtype)) is not None and (B := as_scipy(right, dtype)) is not None:
+        terms = np.diff(B.indptr)[A.indices].sum(dtype=np.int64)
+        if terms <= min(FILL_IN * (A.nnz + B.nnz), inputs.MAX_INDEX):
+            with jax.ensure_compile_time_eval():
+                return converted(A @ B, "the product")
+    return Product(left, right)
 
 
-def single_entry_rows(entries: Entries) -> Array:
-    """Which rows act on one column alone."""
-    ones = jnp.ones(entries.shape[1], entries.dtype)
-    return entries.map(lambda values: (values != 0).astype(values.dtype)).matvec(ones) == 1
-
-
-def as_sparse(entries: Entries) -> SparseRows:
-    if isinstance(entries, SparseRows):
-        return entries
-    columns = jnp.broadcast_to(jnp.arange(entries.shape[1]), entries.shape)
-    return from_stencil(columns, entries.values, entries.shape[1])
-
-
-def as_operator(matrix: Any, name: str) -> Operator:
+def converted(matrix: Any, name: str) -> Operator:
     """An operator as it is, and any dense or sparse matrix wrapped as one."""
     if isinstance(matrix, Operator):
-        return matrix
+        return checked_operator(matrix, name)
     rows = as_rows(matrix, name, whole=True)
-    assert isinstance(rows, Entries)
+    assert isinstance(rows, DenseRows | SparseRows)
     if is_scipy_sparse(matrix):
-        return Matrix(rows, _band(*matrix.tocoo().coords))
+        return Matrix(rows, band(*matrix.tocoo().coords))
     if isinstance(rows, SparseRows) and not is_traced(rows):
-        return Matrix(rows, _band(np.asarray(rows.owners), np.asarray(rows.columns)[:, 0]))
+        return Matrix(rows, band(np.asarray(rows.owners), np.asarray(rows.columns)[:, 0]))
     return Matrix(rows, span=1)
 
 
-def _band(rows: np.ndarray, columns: np.ndarray) -> int:
-    """The bandwidth of A^T A if it is narrow; otherwise 1, which still covers chains."""
-    first = np.full(rows.max(initial=0) + 1, inputs.MAX_INDEX)
-    np.minimum.at(first, rows, columns)
-    span = int((columns - first[rows]).max(initial=0))
-    return span if span <= MAX_BANDWIDTH else 1
+def as_operator(matrix: Any, name: str) -> Operator:
+    """`converted`, for a problem: a matrix-free operator is measured."""
+    A = converted(matrix, name)
+    if A.has_entries or isinstance(A, Measured):
+        return A
+    dtype = operator_dtype(A)
+    return Measured(A, measure(cast_floats(A, dtype), dtype))

@@ -3,25 +3,50 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._data import inputs
 from .._pytree import Function, is_traced
 from ._base import Penalty
-from ._norms import L1, GroupLasso, Nuclear
-from ._other import Blocks, Box, Custom
+from ._bounds import BoundedL1, Box
+from ._norms import L1, GroupLasso, Isotropic, SparseGroup
+from ._nuclear import Nuclear
+from ._other import Blocks, Custom
 
-__all__ = ["Penalty", "blocks", "box", "custom", "group_lasso", "l1", "nuclear"]
+__all__ = [
+    "Penalty",
+    "blocks",
+    "box",
+    "custom",
+    "group_lasso",
+    "isotropic",
+    "l1",
+    "nuclear",
+    "sparse_group",
+]
+
+# Group numbers below this, or below the size of y, are kept, so that a sweep can give each its own
+# strength. Larger ones are renumbered in order, since every number up to the largest takes memory.
+KEPT_GROUP_NUMBERS = 4096
 
 
-def l1(strength: Any) -> Penalty:
-    """The sum of `strength * abs(y)`. `strength` is a scalar or has y's shape (q,).
+def l1(strength: Any, *, lower: Any = None, upper: Any = None) -> Penalty:
+    """The sum of `strength * abs(y)`, and infinite unless `lower <= y <= upper`.
+
+    Each argument is a scalar or has y's shape (q,). `lower=0` gives the non-negative lasso.
 
     >>> float(l1([1.0, 10.0]).value(np.array([2.0, -3.0])))
     32.0
+    >>> l1(1.0, lower=0).prox(np.array([3.0, -3.0]), 1.0).tolist()
+    [2.0, 0.0]
     """
-    return L1(inputs.non_negative(strength, "strength", max_ndim=1))
+    strength = inputs.non_negative(strength, "strength", max_ndim=1)
+    if lower is None and upper is None:
+        return L1(strength)
+    lower, upper = _bounds(-np.inf if lower is None else lower, np.inf if upper is None else upper)
+    return BoundedL1(lower, upper, strength)
 
 
 def group_lasso(strength: Any, groups: Any) -> Penalty:
@@ -35,19 +60,55 @@ def group_lasso(strength: Any, groups: Any) -> Penalty:
     >>> float(group_lasso(2.0, [0, 0, 1]).value(np.array([3.0, 4.0, 1.0])))
     12.0
     """
+    return GroupLasso(*_grouped(strength, groups))
+
+
+def sparse_group(strength: Any, groups: Any, l1_ratio: Any = 0.5) -> Penalty:
+    """`strength * (l1_ratio * sum(abs(y)) + (1 - l1_ratio) * the sum of the groups' norms)`.
+
+    It selects groups, and entries within them. `strength` and `groups` are as for `group_lasso`,
+    and `l1_ratio` is a scalar from 0 to 1.
+
+    >>> float(sparse_group(2.0, [0, 0, 1]).value(np.array([3.0, 4.0, 1.0])))
+    14.0
+    """
+    ratio = inputs.numbers(l1_ratio, "l1_ratio")
+    ratio = inputs.require(ratio, lambda r: (r >= 0) & (r <= 1), "l1_ratio", "from 0 to 1")
+    return SparseGroup(*_grouped(strength, groups), inputs.non_negative(ratio, "l1_ratio"))
+
+
+def _grouped(strength: Any, groups: Any) -> tuple[Array, Array, int]:
     strength = inputs.non_negative(strength, "strength", max_ndim=1)
-    groups = inputs.numbers(groups, "groups")
+    groups = inputs.integers(groups, "groups")
     if groups.ndim != 1:
         raise ValueError(f"groups must be a vector of group numbers; found shape {groups.shape}")
     if strength.ndim:
         count = len(strength)
     elif is_traced(groups):
         count = len(groups)
+        ranks = jnp.unique(groups, return_inverse=True, size=count)[1].astype(groups.dtype)
+        groups = jnp.where((groups >= count).any() & (groups >= 0), ranks, groups)
     else:
-        count = max(int(np.asarray(groups).max(initial=0)) + 1, 1)
+        groups = inputs.require(np.asarray(groups), lambda g: g >= 0, "groups", "numbers from 0")
+        if groups.max(initial=0) >= max(len(groups), KEPT_GROUP_NUMBERS):
+            groups = np.unique(groups, return_inverse=True)[1]
+        count = int(groups.max(initial=0)) + 1
     groups, valid = inputs.indices(groups, "groups", count, "group numbers with a strength,")
-    strength = strength * valid.prod() if is_traced(valid) else strength
-    return GroupLasso(strength, inputs.to_device(groups, np.int32), count)
+    strength = strength * valid.prod().astype(strength.dtype) if is_traced(valid) else strength
+    return strength, inputs.to_device(groups, np.int32), count
+
+
+def isotropic(strength: Any, axes: int) -> Penalty:
+    """`strength` times the sum of the norms of the columns of `y.reshape(axes, -1)`.
+
+    With `operators.gradient` and the image's number of axes, this is isotropic total variation.
+    `strength` is a scalar, or has one value per column.
+
+    >>> float(isotropic(1.0, 2).value(np.array([3.0, 1.0, 4.0, 0.0])))
+    6.0
+    """
+    strength = inputs.non_negative(strength, "strength", max_ndim=1)
+    return Isotropic(strength, inputs.count(axes, "axes"))
 
 
 def nuclear(strength: Any, shape: tuple[int, int]) -> Penalty:
@@ -70,6 +131,10 @@ def box(lower: Any, upper: Any) -> Penalty:
     >>> box(0.0, np.inf).prox(np.array([-1.0, 2.0]), 1.0).tolist()
     [0.0, 2.0]
     """
+    return Box(*_bounds(lower, upper))
+
+
+def _bounds(lower: Any, upper: Any) -> list[Array]:
     lower, upper = inputs.numbers(lower, "lower"), inputs.numbers(upper, "upper")
     if lower.ndim and upper.ndim and lower.shape != upper.shape:
         raise ValueError(f"lower and upper must match; found shapes {lower.shape}, {upper.shape}")
@@ -78,7 +143,7 @@ def box(lower: Any, upper: Any) -> Penalty:
     if not is_traced((lower, upper)):
         width = np.asarray(upper, float) - np.asarray(lower, float)
         inputs.require(width, lambda width: width >= 0, "upper - lower", "at least 0")
-    return Box(*(inputs.to_device(bound, inputs.float_dtype(bound)) for bound in (lower, upper)))
+    return [inputs.to_device(bound, inputs.float_dtype(bound)) for bound in (lower, upper)]
 
 
 def blocks(*parts: tuple[Penalty, int]) -> Penalty:

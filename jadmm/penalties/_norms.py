@@ -1,62 +1,115 @@
-"""The l1, group and nuclear norms."""
+"""The l1 norm, and sums of the Euclidean norms of groups."""
 
 from abc import abstractmethod
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._linalg import divide, largest, root
+from .._linalg import divide, epsilon, largest, root
 from .._pytree import static
-from ._base import DualPenalty, one_block
+from ._base import Penalty, check_fits, inside_or_inf
 
 
-class Norm(DualPenalty):
+class Norm(Penalty):
     """A strength times a norm. Its conjugate is zero on a ball of the dual norm."""
 
     strength: Array
 
     @abstractmethod
-    def _dual_norms(self, s: Array) -> Array:
+    def dual_norms(self, s: Array) -> Array:
         """For each entry, the dual norm of the block of s that holds it."""
 
-    def radius(self, like: Array) -> Array:
-        return jnp.broadcast_to(self.strength, like.shape)
+    def prox_each(self, v: Array, steps: Any) -> Array:
+        return self.prox(v, steps)
 
     def with_strength(self, strength: Array) -> Self:
         return self.replace(strength=strength)
 
-    def project(self, s: Array) -> Array:
-        return s * jnp.minimum(divide(self.radius(s), self._dual_norms(s)), 1)
+    def conjugate(self, s: Array) -> Array:
+        return inside_or_inf(self, s)
 
-    def room(self, s: Array) -> Array:
-        return jnp.maximum(self.radius(s) - self._dual_norms(s), 0)
+    def conjugate_inside(self, s: Array) -> Array:
+        return jnp.zeros((), s.dtype)
+
+    def project(self, s: Array) -> Array:
+        return s * jnp.minimum(divide(self.radius(s), self.dual_norms(s)), 1)
 
     def gauge(self, s: Array) -> Array:
-        norms = self._dual_norms(s)
-        return largest(divide(norms, self.radius(s), jnp.where(norms > 0, jnp.inf, 0)))
+        return largest_ratio(self.dual_norms(s), self.radius(s))
+
+    def zeroing_factor(self, s: Array) -> Array:
+        return self.gauge(s)
+
+    def room(self, s: Array) -> Array:
+        return jnp.maximum(self.radius(s) - self.dual_norms(s), 0)
+
+    def radius(self, like: Array) -> Array:
+        return jnp.broadcast_to(self.strength, like.shape)
+
+
+def largest_ratio(sizes: Array, limits: Array) -> Array:
+    """The largest of sizes / limits, where 0 / 0 is 0."""
+    return largest(divide(sizes, limits, jnp.where(sizes > 0, jnp.inf, 0)))
+
+
+def soft_threshold(v: Array, threshold: Array) -> Array:
+    # Written with `where`, the derivative at a tie is one side's and not a blend of both.
+    inside = (jnp.abs(v) <= threshold) & (threshold > 0)
+    return jnp.where(inside, 0, v - jnp.sign(v) * threshold)
+
+
+def _shrink_blocks(v: Array, norms: Array, threshold: Array) -> Array:
+    inside = (norms <= threshold) & (threshold > 0)
+    return jnp.where(inside, 0, v * (1 - divide(threshold, norms)))
 
 
 class L1(Norm):
+    separable = True
+
     def value(self, y: Array) -> Array:
         return jnp.sum(self.strength * y * jnp.sign(y))
 
     def prox(self, v: Array, step: Any) -> Array:
-        threshold = step * self.strength
-        # Written with `where`, the derivative at a tie is one side's and not a blend of both.
-        inside = (jnp.abs(v) <= threshold) & (threshold > 0)
-        return jnp.where(inside, 0, v - jnp.sign(v) * threshold)
+        return soft_threshold(v, step * self.strength)
 
-    def _dual_norms(self, s: Array) -> Array:
+    def dual_norms(self, s: Array) -> Array:
         return jnp.abs(s)
 
     def fitted(self, size: int, dtype: Any) -> Self:
-        if self.strength.shape not in ((), (size,)):
-            raise ValueError(
-                f"strength must be a scalar or have one value per entry of y, shape ({size},); "
-                f"found shape {self.strength.shape}"
-            )
+        check_fits(self.strength, "strength", size, "entry of y")
+        return self
+
+
+class Isotropic(Norm):
+    """The groups are the columns of `y.reshape(axes, -1)`."""
+
+    axes: int = static()
+
+    def _norms(self, y: Array) -> Array:
+        first, *rest = jnp.reshape(y * y, (self.axes, -1))
+        return root(sum(rest, first))
+
+    def value(self, y: Array) -> Array:
+        return jnp.sum(self.strength * self._norms(y))
+
+    def prox(self, v: Array, step: Any) -> Array:
+        return _shrink_blocks(v, self.dual_norms(v), step * self.radius(v))
+
+    def dual_norms(self, s: Array) -> Array:
+        return jnp.tile(self._norms(s), self.axes)
+
+    def radius(self, like: Array) -> Array:
+        return jnp.tile(jnp.broadcast_to(self.strength, (len(like) // self.axes,)), self.axes)
+
+    def block_max(self, values: Array) -> Array:
+        return jnp.tile(values.reshape(self.axes, -1).max(axis=0), self.axes)
+
+    def fitted(self, size: int, dtype: Any) -> Self:
+        if size % self.axes:
+            raise ValueError(f"axes must divide the {size} entries of y; found {self.axes}")
+        check_fits(self.strength, "strength", size // self.axes, "column of y.reshape(axes, -1)")
         return self
 
 
@@ -64,19 +117,17 @@ class GroupLasso(Norm):
     groups: Array
     count: int = static()  # a bound on the group numbers
 
-    def _norms(self, y: Array) -> Array:
-        return root(jax.ops.segment_sum(y * y, self.groups, self.count))
+    def _sums(self, values: Array) -> Array:
+        return jax.ops.segment_sum(values, self.groups, self.count)
 
     def value(self, y: Array) -> Array:
-        return jnp.sum(self.strength * self._norms(y))
+        return jnp.sum(self.strength * root(self._sums(y * y)))
 
     def prox(self, v: Array, step: Any) -> Array:
-        norms, threshold = self._dual_norms(v), step * self.radius(v)
-        inside = (norms <= threshold) & (threshold > 0)
-        return jnp.where(inside, 0, v * (1 - divide(threshold, norms)))
+        return _shrink_blocks(v, self.dual_norms(v), step * self.radius(v))
 
-    def _dual_norms(self, s: Array) -> Array:
-        return self._norms(s)[self.groups]
+    def dual_norms(self, s: Array) -> Array:
+        return root(self._sums(s * s))[self.groups]
 
     def radius(self, like: Array) -> Array:
         return jnp.broadcast_to(self.strength, (self.count,))[self.groups]
@@ -90,71 +141,57 @@ class GroupLasso(Norm):
                 f"groups must give the group of each of the {size} entries of y; "
                 f"found shape {self.groups.shape}"
             )
-        if self.strength.shape not in ((), (self.count,)):
-            raise ValueError(
-                f"strength must be a scalar or have one value per group, shape ({self.count},); "
-                f"found shape {self.strength.shape}"
-            )
+        check_fits(self.strength, "strength", self.count, "group")
         return self
 
 
-class Nuclear(Norm):
-    shape: tuple[int, int] = static()
+class SparseGroup(GroupLasso):
+    """strength (a |y|_1 + b sum of the groups' norms), with a = l1_ratio and b = 1 - a.
 
-    def _singular_values(self, y: Array) -> Array:
-        return jnp.linalg.svd(_finite(y).reshape(self.shape), compute_uv=False) + 0 * y.sum()
+    Its dual ball is the sum of a cube of half-width a and a round ball of radius b.
+    """
+
+    l1_ratio: Array
+
+    def _group_norms(self, s: Array) -> Array:
+        return GroupLasso.dual_norms(self, s)
 
     def value(self, y: Array) -> Array:
-        return self.strength * self._singular_values(y).sum()
+        entries = jnp.sum(self.radius(y) * y * jnp.sign(y))
+        return self.l1_ratio * entries + (1 - self.l1_ratio) * GroupLasso.value(self, y)
 
     def prox(self, v: Array, step: Any) -> Array:
-        threshold = jnp.ravel(step * self.strength)[0]
-        matrix = _finite(v).reshape(self.shape)
-        if self.shape[0] < self.shape[1]:
-            return _shrink(matrix.T, threshold).T.ravel() + 0 * v
-        return _shrink(matrix, threshold).ravel() + 0 * v
+        threshold = step * self.radius(v)
+        v = soft_threshold(v, self.l1_ratio * threshold)
+        return _shrink_blocks(v, self._group_norms(v), (1 - self.l1_ratio) * threshold)
 
-    def _dual_norms(self, s: Array) -> Array:
-        return jnp.full_like(s, self._singular_values(s)[0])
+    def dual_norms(self, s: Array) -> Array:
+        """The largest of s . n / (a |n|_1 + b |n|_2) over n, by Dinkelbach's iteration.
 
-    def block_max(self, values: Array) -> Array:
-        return one_block(values)
+        At the ratio t so far, n = soft_threshold(s, a t) does better unless t is the largest. This
+        is Newton's method on |soft_threshold(s, a t)| = b t, and it rises to the root.
+        """
+        sizes, a = lax.stop_gradient((jnp.abs(s), self.l1_ratio))
 
-    def fitted(self, size: int, dtype: Any) -> Self:
-        if self.shape[0] * self.shape[1] != size:
-            raise ValueError(f"shape must hold the {size} entries of y; found {self.shape}")
-        if self.strength.ndim:
-            raise ValueError(f"strength must be a scalar; found shape {self.strength.shape}")
-        return self
+        def improve(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            t = pair[0]
+            n = jnp.maximum(sizes - a * t[self.groups], 0)
+            sums = jax.vmap(self._sums)(jnp.stack([n * sizes, n, n * n]))
+            return jnp.maximum(divide(sums[0], a * sums[1] + (1 - a) * jnp.sqrt(sums[2])), t), t
 
+        def rising(pair: tuple[Array, Array]) -> Array:
+            return (pair[0] > pair[1] * (1 + 4 * epsilon(s))).any()
 
-def _finite(values: Array) -> Array:
-    """Shields LAPACK's SVD, which can hang on inf. Callers add `0 * values` to pass NaN on."""
-    return jnp.where(jnp.isfinite(values), values, 0)
+        t = jnp.maximum(jax.ops.segment_max(sizes, self.groups, self.count), 0)
+        return lax.while_loop(rising, improve, (t, jnp.zeros_like(t)))[0][self.groups]
 
+    def project(self, s: Array) -> Array:
+        cube, ball = self.l1_ratio * self.radius(s), (1 - self.l1_ratio) * self.radius(s)
+        clipped = jnp.clip(s, -cube, cube)
+        norms = self._group_norms(s - clipped)
+        return jnp.where(norms <= ball, s, clipped + (s - clipped) * divide(ball, norms))
 
-@jax.custom_jvp
-def _shrink(matrix: Array, threshold: Array) -> Array:
-    """Soft-thresholds the singular values of a matrix with at least as many rows as columns."""
-    U, sigma, Vt = jnp.linalg.svd(matrix, full_matrices=False)
-    return (U * jnp.maximum(sigma - threshold, 0)[None, :]) @ Vt
-
-
-@_shrink.defjvp
-def _shrink_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    # The SVD's own derivative divides by differences of singular values. The divided differences
-    # of the shrinkage stay finite where those repeat or vanish.
-    (matrix, threshold), (d_matrix, d_threshold) = primals, tangents
-    U, sigma, Vt = jnp.linalg.svd(matrix, full_matrices=False)
-    kept = (sigma > threshold) | (threshold == 0)
-    shrunk = jnp.where(kept, sigma - threshold, 0)
-    a, b, shrunk_a, shrunk_b = sigma[:, None], sigma[None, :], shrunk[:, None], shrunk[None, :]
-    both = kept[:, None] & kept[None, :]
-    symmetric = jnp.where(both, 1, divide(shrunk_a - shrunk_b, a - b))
-    skew = divide(shrunk_a + shrunk_b, a + b, both)
-    turned = d_matrix @ Vt.T
-    core = U.T @ turned
-    inside = symmetric * (core + core.T) / 2 + skew * (core - core.T) / 2
-    inside = inside - jnp.diag(jnp.where(kept, d_threshold, 0))
-    outside = (turned - U @ core) * divide(shrunk, sigma, kept)[None, :]
-    return (U * shrunk[None, :]) @ Vt, (U @ inside + outside) @ Vt
+    def room(self, s: Array) -> Array:
+        cube, ball = self.l1_ratio * self.radius(s), (1 - self.l1_ratio) * self.radius(s)
+        norms = self._group_norms(soft_threshold(s, cube))
+        return jnp.maximum(cube - jnp.abs(s), 0) + jnp.maximum(ball - norms, 0)

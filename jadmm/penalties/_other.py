@@ -1,55 +1,16 @@
-"""Boxes, penalties on slices, and the user's own."""
+"""Penalties on slices of y, and a penalty made of two functions."""
 
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._pytree import Function, static
-from ._base import DualPenalty, Penalty, one_block
+from ._base import Penalty
 
 
-class Box(DualPenalty):
-    lower: Array
-    upper: Array
-
-    def value(self, y: Array) -> Array:
-        return jnp.where(((y < self.lower) | (y > self.upper)).any(), jnp.inf, 0).astype(y.dtype)
-
-    def prox(self, v: Array, step: Any) -> Array:
-        y = jnp.where(v <= self.lower, self.lower, jnp.where(v >= self.upper, self.upper, v))
-        return jnp.where(self.lower <= self.upper, y, jnp.nan)
-
-    def project(self, s: Array) -> Array:
-        unbounded = jnp.isinf(jnp.where(s > 0, self.upper, self.lower))
-        return jnp.where(unbounded, 0, s)
-
-    def room(self, s: Array) -> Array:
-        return jnp.abs(s)
-
-    def gauge(self, s: Array) -> Array:
-        return jnp.where((s != self.project(s)).any(), jnp.inf, 0).astype(s.dtype)
-
-    def conjugate(self, s: Array) -> Array:
-        return s @ jnp.where(s > 0, self.upper, jnp.where(s < 0, self.lower, 0))
-
-    @property
-    def is_constraint(self) -> bool:
-        return True
-
-    def fitted(self, size: int, dtype: Any) -> Self:
-        for name, bound in (("lower", self.lower), ("upper", self.upper)):
-            if bound.shape not in ((), (size,)):
-                raise ValueError(
-                    f"{name} must be a scalar or have one value per entry of y, shape ({size},); "
-                    f"found shape {bound.shape}"
-                )
-        return self
-
-
-class Blocks(DualPenalty):
+class Blocks(Penalty):
     parts: tuple[Penalty, ...]
     sizes: tuple[int, ...] = static()
 
@@ -58,44 +19,21 @@ class Blocks(DualPenalty):
         slices = (jnp.split(vector, np.cumsum(self.sizes[:-1], dtype=int)) for vector in vectors)
         return [getattr(part, method)(*own) for part, *own in zip(self.parts, *slices, strict=True)]
 
+    def _sum(self, method: str, vector: Array) -> Array:
+        first, *rest = self._each(method, vector)
+        return sum(rest, first)
+
     def value(self, y: Array) -> Array:
-        return jnp.stack(self._each("value", y)).sum()
+        return self._sum("value", y)
 
     def prox(self, v: Array, step: Any) -> Array:
-        return jnp.concatenate(self._each("prox", v, jnp.broadcast_to(step, v.shape)))
+        return jnp.concatenate(self._each("prox_each", v, jnp.broadcast_to(step, v.shape)))
+
+    def prox_each(self, v: Array, steps: Any) -> Array:
+        return self.prox(v, steps)
 
     def block_max(self, values: Array) -> Array:
         return jnp.concatenate(self._each("block_max", values))
-
-    def radius(self, like: Array) -> Array:
-        return jnp.concatenate(self._each("radius", like))
-
-    def project(self, s: Array) -> Array:
-        return jnp.concatenate(self._each("project", s))
-
-    def room(self, s: Array) -> Array:
-        return jnp.concatenate(self._each("room", s))
-
-    def gauge(self, s: Array) -> Array:
-        return jnp.stack(self._each("gauge", s)).max()
-
-    def conjugate(self, s: Array) -> Array:
-        return jnp.stack(self._each("conjugate", s)).sum()
-
-    @property
-    def is_constraint(self) -> bool:
-        return any(part.is_constraint for part in self.parts)
-
-    @property
-    def has_conjugate(self) -> bool:
-        return all(part.has_conjugate for part in self.parts)
-
-    def with_strength(self, strength: Array) -> Self:
-        fixed = [isinstance(part, Box | Custom) for part in self.parts]
-        if all(fixed):
-            raise TypeError("none of the blocks has a strength to vary")
-        pairs = zip(self.parts, fixed, strict=True)
-        return self.replace(parts=tuple(p if f else p.with_strength(strength) for p, f in pairs))
 
     def fitted(self, size: int, dtype: Any) -> Self:
         if sum(self.sizes) != size:
@@ -105,6 +43,56 @@ class Blocks(DualPenalty):
             )
         pairs = zip(self.parts, self.sizes, strict=True)
         return self.replace(parts=tuple(part.fitted(size, dtype) for part, size in pairs))
+
+    @property
+    def is_constraint(self) -> bool:  # type: ignore[override]
+        return any(part.is_constraint for part in self.parts)
+
+    def strengths(self) -> list[Array]:
+        return [strength for part in self.parts for strength in part.strengths()]
+
+    @property
+    def has_strength(self) -> bool:
+        return any(part.has_strength for part in self.parts)
+
+    def _varied(self, method: str, value: Array) -> Self:
+        if not self.has_strength:
+            raise TypeError("none of the blocks has a strength to vary")
+        parts = (getattr(part, method)(value) if part.has_strength else part for part in self.parts)
+        return self.replace(parts=tuple(parts))
+
+    def with_strength(self, strength: Array) -> Self:
+        return self._varied("with_strength", strength)
+
+    def scaled(self, factor: Array) -> Self:
+        return self._varied("scaled", factor)
+
+    @property
+    def has_conjugate(self) -> bool:
+        return all(part.has_conjugate for part in self.parts)
+
+    def conjugate(self, s: Array) -> Array:
+        return self._sum("conjugate", s)
+
+    def conjugate_inside(self, s: Array) -> Array:
+        return self._sum("conjugate_inside", s)
+
+    def project(self, s: Array) -> Array:
+        return jnp.concatenate(self._each("project", s))
+
+    def gauge(self, s: Array) -> Array:
+        return jnp.stack(self._each("gauge", s)).max()
+
+    def zeroing_factor(self, s: Array) -> Array:
+        if not all(part.has_strength for part in self.parts):
+            raise TypeError(f"strength_grid needs a penalty made of norms; found {self!r}")
+        return jnp.stack(self._each("zeroing_factor", s)).max()
+
+    def room(self, s: Array) -> Array:
+        return jnp.concatenate(self._each("room", s))
+
+    def radius(self, like: Array) -> Array:
+        return jnp.concatenate(self._each("radius", like))
 
 
 class Custom(Penalty):
@@ -117,18 +105,10 @@ class Custom(Penalty):
     def prox(self, v: Array, step: Any) -> Array:
         return self.prox_function(v, jnp.ravel(step)[0].astype(v.dtype)).astype(v.dtype)
 
-    def block_max(self, values: Array) -> Array:
-        return one_block(values)
-
     def fitted(self, size: int, dtype: Any) -> Self:
         y, step = np.zeros(size, dtype), np.ones((), dtype)
-        found = jax.eval_shape(lambda y, step: (self.value(y), self.prox(y, step)), y, step)
-        if [result.shape for result in found] != [(), (size,)]:
-            raise ValueError(
-                f"for y of shape ({size},), value must return a scalar and prox the same shape; "
-                f"found shapes {found[0].shape} and {found[1].shape}"
-            )
-        return self.replace(
+        traced = self.replace(
             value_function=self.value_function.hoisted(y),
             prox_function=self.prox_function.hoisted(y, step),
         )
+        return Penalty.fitted(traced, size, dtype)

@@ -8,7 +8,6 @@ from jax import Array
 from ..._linalg import divide, epsilon, largest
 from ..._problem import Point, Problem
 from ...operators._base import single_entry_rows
-from ...penalties._base import DualPenalty
 
 # A residual within this many rounding units of the terms that it sums counts as zero.
 ROUNDING_UNITS = 8
@@ -35,7 +34,7 @@ class Finisher:
 
     def __init__(self, problem: Problem, point: Point, term_sizes: Array) -> None:
         penalty, diagonal, x = problem.penalty, problem.B_diagonal, point.x
-        assert isinstance(penalty, DualPenalty) and diagonal is not None
+        assert diagonal is not None
         self.problem, self.penalty, self.x, self.ridge = problem, penalty, x, problem.loss.ridge
         Ax = problem.padded_A.matvec(x)
         self.y = Ax if problem.is_composite else point.y
@@ -63,7 +62,7 @@ class Finisher:
 
     def penalty_gap(self, u: Array) -> Array:
         s = self.problem.subgradient(u)
-        gap = self.h + self.penalty.conjugate(s) - s @ self.y + jnp.abs(u) @ self.violation
+        gap = self.h + self.penalty.conjugate_inside(s) - s @ self.y + jnp.abs(u) @ self.violation
         return jnp.abs(gap)
 
     def mended(self, repair: Repair, left: Array) -> tuple[Repair, Array]:

@@ -46,7 +46,7 @@ def residual_gap(
     )
     step = divide(y_size, largest(s) + divide(force, y_size * max(len(y), 1)), 1)
     step = jnp.where(step > 0, step, 1)
-    y_residual = divide(largest(problem.penalty.prox(y + step * s, step) - y), y_size)
+    y_residual = divide(largest(problem.penalty.prox_each(y + step * s, step) - y), y_size)
 
     # A small gradient proves little where the curvature is small too, so take a Newton step.
     curvature = loss.curvature(snapshot, loss.stiffness(snapshot, eps))
