@@ -1,10 +1,11 @@
 """Fits a cross-validated, graph-guided model to your own LIBSVM or CSV file.
 
     python examples/own_file.py data.csv --label outcome --drop id --summary
-    python examples/own_file.py data.csv --label outcome --drop id --save model.pickle
+    python examples/own_file.py data.csv --label outcome --drop id --one-hot --save model.pickle
     python examples/own_file.py data.libsvm --regression
 
-The format is told from the contents. What cannot be read in just one way stops with a message.
+The format, the separator, the header's line and the decimal mark are told from the contents.
+Whatever is left out gets a note, and what can be read in two ways stops with a message.
 """
 
 import argparse
@@ -13,6 +14,9 @@ import csv
 import io
 import pickle
 import re
+import statistics
+import sys
+import unicodedata
 from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,8 +32,22 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-LIBSVM_LINE = re.compile(r"^[ \t]*[-+.\deE]+[ \t]+(qid|\d+):", re.MULTILINE)
+LIBSVM_LINE = re.compile(
+    r"^[ \t]*[-+]?[.\d]+([eE][-+]?\d+)?([ \t]+(qid|\d+):[^\s,;|:]+)+[ \t]*(#.*)?$", re.MULTILINE
+)
+# A number for each decimal mark. The other mark, a space or an apostrophe may group thousands.
+NUMBER = {
+    point: rf"[-+]?(([1-9]\d?\d?([{group} ']\d\d\d)+|\d+)([{point}]\d*)?|[{point}]\d+)(e[-+]?\d+)?"
+    for point, group in (".,", ",.")
+}
+# 2024-01-31, 31.01.24, 1/31/2024, 31 Jan 2024, Jan 31, 2024, or anything with a time of day.
+TIMESTAMP = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[a-z]{3,})[-/. ](\d\d){1,2}"
+    r"|[a-z]{3,} \d\d?, \d{4}|.*\d:\d\d.*"
+)
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
+# A text column with more values than this is an identifier or free text, not a category.
+MOST_CATEGORIES = 200
 # Up to this many columns the graph is learned; beyond, that takes minutes.
 LEARNED_COLUMNS = 500
 
@@ -73,69 +91,153 @@ def read_libsvm(text: str) -> Data:
 
 
 def read_csv(text: str, options: argparse.Namespace) -> Data:
-    table = cells(text)
-    if options.no_header:
-        table.columns = [str(j + 1) for j in range(table.shape[1])]
-    else:
-        table, names = table.iloc[1:], table.iloc[0]
-        # A label may be text, so one word on the first line does not make it a header.
-        words = pd.to_numeric(names.str.replace(",", "."), errors="coerce").isna().sum()
-        if words <= 1 and words < len(names) - 1:
-            raise ValueError(f"line {names.name} holds no column names; pass --no-header")
-        table.columns = [name or f"unnamed{j + 1}" for j, name in enumerate(names)]
-    columns = list(table.columns)
-    if repeated := [name for name, count in Counter(columns).items() if count > 1]:
-        raise ValueError(f"more than one column is named {repeated[0]!r}; rename them")
-    if unknown := [name for name in (options.label, *options.drop) if name not in columns]:
-        found = f"no column is named {unknown[0]!r}" if unknown[0] else "no label was chosen"
-        raise ValueError(f"{found}; --label and --drop take {columns}, and --skip passes a title")
-    names = [name for name in columns if name not in (options.label, *options.drop)]
-    if unnamed := [name for name in names if re.fullmatch(r"unnamed\d+", name)]:
-        raise ValueError(f"a column has no name; if it numbers the rows, pass --drop {unnamed[0]}")
-    if not names or table.empty:
-        raise ValueError("the file needs a row of data, and a column beside the label")
-    X = pd.DataFrame({name: numbers(table[name], options.decimal) for name in names})
-    return Data(X, labels(table[options.label], options), names, options.label)
+    rows, separator = split(text)
+    table = with_header(rows, options)
+    label, *dropped = (find(name, table) for name in (options.label, *options.drop))
+    encoded = [find(name, table) for name in options.one_hot or []]
+    if table.empty:
+        raise ValueError("the file has no row of data")
+    if re.fullmatch(r"(grand )?totals?:?|sum:?", table.iloc[-1, 0].lower()):
+        raise ValueError(f"line {table.index[-1]} is a row of totals; delete it")
+    features = table.drop(columns=[label, *dropped])
+    features = features[[name for name in features if name in encoded or usable(features[name])]]
+    if features.empty:
+        raise ValueError("the file needs a column of features beside the label")
+    if options.one_hot == []:  # "12 kg" is a number to mend, not a category
+        encoded = [name for name in features if not mostly(features[name], r"\W*\d.*|true|false")]
+    numeric = table[[name for name in (*features, label) if name not in encoded]]
+    decimal = options.decimal or decimal_mark(numeric, separator)
+    columns = [
+        one_hot(column) if name in encoded else numbers(column, decimal)
+        for name, column in features.items()
+    ]
+    X = pd.concat(columns, axis=1).reset_index(drop=True)
+    refuse(table[label], table[label].str.lower().isin(MISSING), "is a missing label")
+    quantity = options.regression or mostly(table[label], NUMBER[decimal])
+    y = numbers(table[label], decimal) if quantity else categories(table[label])
+    return Data(X, np.array(y.tolist()), list(X.columns), label)
 
 
-def cells(text: str) -> pd.DataFrame:
-    """The trimmed text of every cell, by line number, without empty rows and columns."""
-    start = [line for line in text[:100_000].split("\n") if line.strip()][:20]
-    # Commas come last, since they may be decimal marks.
-    usual = (mark for mark in "\t;|," if 2 * sum(mark in line for line in start) > len(start))
-    reader = csv.reader(io.StringIO(text), delimiter=next(usual, ","), skipinitialspace=True)
-    rows = dict((reader.line_num, row) for row in reader if "".join(row).strip())
+def split(text: str) -> tuple[dict[int, list[str]], str]:
+    """The trimmed cells of each row that has any, by line number, and their separator."""
+
+    def rows(text: str, separator: str) -> dict[int, list[str]]:
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        trimmed = ([unicodedata.normalize("NFC", cell).strip() for cell in row] for row in reader)
+        return dict((reader.line_num, row) for row in trimmed if any(row))
+
+    def agreeing(separator: str) -> int:
+        widths = Counter(len(row) for row in rows(text[:100_000], separator).values())
+        return max((count for width, count in widths.items() if width > 1), default=0)
+
+    if stated := re.match(r'(\s*)"?sep=(.).*', text, re.IGNORECASE):  # a line for Excel
+        return rows(stated[1] + text[stated.end() :], stated[2]), stated[2]
+    # Commas may be decimal marks, so another separator wins if it splits half as many rows alike.
+    separator = max("\t;|,", key=lambda mark: agreeing(mark) * (1 if mark == "," else 2))
+    return rows(text, separator), separator
+
+
+def with_header(rows: dict[int, list[str]], options: argparse.Namespace) -> pd.DataFrame:
+    """The table of text under its header: the first nearly full row that names the label."""
     if not rows:
         raise ValueError("every cell is empty")
+    filled = {line: sum(map(bool, row)) for line, row in rows.items()}
+    usual, wanted = statistics.median_high(filled.values()), (options.label or "").casefold()
+    full = [line for line in rows if filled[line] >= max(usual - 1, min(usual, 2))]
+    naming = (line for line in full if wanted and wanted in map(str.casefold, rows[line]))
+    first = min(rows) if options.no_header else next(naming, full[0])
+    if first > min(rows):
+        note(f"the header is line {first}; the lines above it are left out")
+    rows = {line: row for line, row in rows.items() if line >= first}
     # pandas would pad a short row, and take the first cell of long rows for an index.
-    width = Counter(map(len, rows.values())).most_common(1)[0][0]
+    width = min(statistics.mode(map(len, rows.values())), len(rows[first]))
     for line, row in rows.items():
-        if len(row) < width or "".join(row[width:]).strip():
-            raise ValueError(
-                f"line {line} has {len(row)} cells where most have {width}; "
-                "mend it, or pass over a title with --skip"
-            )
-    table = pd.DataFrame([row[:width] for row in rows.values()], list(rows)).map(str.strip)
-    return table.loc[:, (table != "").any()]
+        if any(row[width:]) or len(row) < width:
+            advice = "mend it, or pass over lines at the top with --skip"
+            raise ValueError(f"line {line} has {len(row)} cells, not {width}; {advice}")
+    table = pd.DataFrame([row[:width] for row in rows.values()], list(rows))
+    table = table.loc[:, (table != "").any()]
+    if options.no_header:
+        return table.set_axis([str(j + 1) for j in range(table.shape[1])], axis=1)
+    # A label may be text, so one word makes a header only if it is the label's name.
+    words = table.iloc[0][parsed(table.iloc[0], ".").isna() & parsed(table.iloc[0], ",").isna()]
+    if len(words) < min(2, table.shape[1] - 1) and wanted not in set(words.str.casefold()):
+        raise ValueError(f"line {first} holds no column names; pass --no-header")
+    names = [name or f"unnamed{j + 1}" for j, name in enumerate(table.iloc[0])]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"more than one column is named {repeated[0]!r}; rename them")
+    return table.iloc[1:].set_axis(names, axis=1)
 
 
-def numbers(column: pd.Series, decimal: str) -> np.ndarray:
-    spelled = column.str.normalize("NFKC").str.replace("\N{MINUS SIGN}", "-")
-    # With a decimal comma, a point may separate thousands, so it must not pass.
-    spelled = spelled.str.translate(str.maketrans(",.", ".,")) if decimal == "," else spelled
-    values = pd.to_numeric(spelled, errors="coerce").to_numpy(float)
-    advice = "mend it, --drop the column, or set --decimal; encode categories as numbers"
+def find(name: str | None, table: pd.DataFrame) -> str:
+    """The column of this name, or else the only one that differs in letter case."""
+    alike = [column for column in table if name and column.casefold() == name.casefold()]
+    if name in alike or len(alike) == 1:
+        return name if name in alike else alike[0]
+    found = f"no column is named {name!r}" if name else "no --label was given"
+    raise ValueError(f"{found}; the columns are {list(table)}, and --skip passes over a title")
+
+
+def usable(column: pd.Series) -> bool:
+    if (column == "").all():
+        note(f"column {column.name!r} is empty, and is left out")
+    elif mostly(column, TIMESTAMP) or re.fullmatch("(?i)date|datetime|timestamp", column.name):
+        note(f"column {column.name!r} holds timestamps, and is left out")
+    elif re.fullmatch(r"unnamed\d+", column.name):
+        raise ValueError(f"a column has no name; if it numbers the rows, pass --drop {column.name}")
+    else:
+        return True
+    return False
+
+
+def decimal_mark(table: pd.DataFrame, separator: str) -> str:
+    """The mark under which more of the file's cells are numbers."""
+    cells = pd.concat([column for _, column in table.head(1000).items()])
+    point, comma = (parsed(cells, mark).to_numpy() for mark in ".,")
+    if lead := np.isnan(comma).sum() - np.isnan(point).sum():
+        return "." if lead > 0 else ","
+    for _, column in table.items():
+        # Points group thousands only where semicolons are in use.
+        doubt = column.str.fullmatch(r"[-+]?\d+[.,]\d+" if separator == ";" else r"[-+]?\d+,\d+")
+        refuse(column, doubt, "could have decimals or thousands; pass --decimal . or --decimal ,")
+    return "."
+
+
+def parsed(cells: pd.Series, decimal: str) -> pd.Series:
+    """The cells as numbers, with NaN for those that are none."""
+    cells = cells.str.normalize("NFKC").str.lower().str.replace("\N{MINUS SIGN}", "-")
+    cells = cells.replace({"true": "1", "false": "0"})
+    plain = cells.str.replace(rf"[^-+\de{decimal}]", "", regex=True).str.replace(",", ".")
+    return plain.where(cells.str.fullmatch(NUMBER[decimal])).astype(float)
+
+
+def numbers(column: pd.Series, decimal: str) -> pd.Series:
+    values = parsed(column, decimal)
+    advice = "mend it, --drop or --one-hot the column, or set --decimal"
     refuse(column, ~np.isfinite(values), f"is not a number; {advice}")
     return values
 
 
-def labels(column: pd.Series, options: argparse.Namespace) -> np.ndarray:
-    refuse(column, column.str.lower().isin(MISSING), "is a missing label")
-    if options.regression or pd.to_numeric(column, errors="coerce").notna().mean() > 0.5:
-        return numbers(column, options.decimal)
-    first = column.groupby(column.str.casefold()).transform("first")
-    refuse(column, column != first, "differs from an earlier label only in its case")
-    return column.str.normalize("NFC").to_numpy(str)
+def categories(column: pd.Series) -> pd.Series:
+    keys = column.str.normalize("NFKC").str.casefold().str.rstrip(".")
+    slips = column != column.groupby(keys).transform("first")
+    refuse(column, slips, "differs from an earlier value only in its case, width or a period")
+    return column
+
+
+def one_hot(column: pd.Series) -> pd.DataFrame:
+    if (count := column.nunique()) > MOST_CATEGORIES:
+        raise ValueError(f"column {column.name!r} has {count} different values; --drop it")
+    return pd.get_dummies(categories(column), prefix=column.name, prefix_sep="=", dtype=float)
+
+
+def mostly(column: pd.Series, pattern: str) -> bool:
+    cells = column[~column.str.lower().isin(MISSING)].head(1000).str.normalize("NFKC")
+    return cells.str.fullmatch(pattern, case=False).mean() > 0.5
+
+
+def note(message: str) -> None:
+    print(f"note: {message}", file=sys.stderr)
 
 
 def refuse(column: pd.Series, bad: Any, reason: str) -> None:
@@ -194,8 +296,9 @@ def parse(arguments: list[str] | None = None) -> argparse.Namespace:
     add("--regression", action="store_true", help="the label is a quantity, not a class")
     add("--label", help="CSV: the column to predict")
     add("--drop", nargs="+", default=[], metavar="COLUMN", help="CSV: columns to leave out")
+    add("--one-hot", nargs="*", metavar="COLUMN", help="CSV: encode these, or all text columns")
     add("--no-header", action="store_true", help="CSV: name the columns 1, 2, ...")
-    add("--decimal", choices=[".", ","], default=".", metavar="MARK", help="CSV: . or ,")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="CSV: . or , if it is in doubt")
     add("--skip", type=int, default=0, metavar="LINES", help="lines to pass over at the top")
     add("--encoding", default="utf-8", help="for a file without a byte-order mark")
     add("--folds", type=int, default=5)

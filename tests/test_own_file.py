@@ -33,6 +33,16 @@ def write(tmp_path):
         (CSV.replace(",", " \t "), []),
         (CSV.replace(",", ";").replace(".", ","), ["--decimal", ","]),
         ("Survey\n" + CSV, ["--skip", "1"]),
+        ("Survey\n" + CSV, []),
+        ("Survey of kind,,\nMade:,2024-01-31 10:30,\n,,\n" + CSV, ["--skip", "2"]),
+        ("Survey\nBy: us, today\nRows: 2\n\n" + CSV, []),
+        ("sep=:\n" + CSV.replace(",", ":"), []),
+        (CSV.replace("kind", "KIND"), []),
+        (CSV.replace(",", ";").replace(".", ","), []),
+        ("size,höhe,kind,notes\n1.5,2,a,\n-3,4e2,b,\n", []),
+        ("size,höhe,kind\n1.5,2,a,\n-3,4e2,b,\n", []),
+        ("at,size,höhe,kind\n2024-01-31 10:30,1.5,2,a\n2024-02-01 09:00,-3,4e2,b\n", []),
+        ("\tsize\thöhe\tkind\n31.01.2024\t1.5\t2\ta\n1.2.2024\t-3\t4e2\tb\n", []),
         (",size,höhe,kind\n0,1.5,2,a\n1,-3,4e2,b\n", ["--drop", "unnamed1"]),
     ],
 )
@@ -40,6 +50,36 @@ def test_spellings_of_one_table(write, content, flags):
     data = own_file.read(own_file.parse([write(content), "--label", "kind", *flags]))
     assert data.X.to_numpy().tolist() == VALUES
     assert data.y.tolist() == ["a", "b"] and data.names == ["size", "höhe"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "flags"),
+    [
+        (["1,234,567.5", "2,000"], []),
+        (["1.234.567,5", "2.000"], []),
+        (["1\N{NO-BREAK SPACE}234\N{NO-BREAK SPACE}567,5", "2 000"], []),
+        (["1'234'567.5", "2'000"], []),
+        (["1234567,500", "2.000"], ["--decimal", ","]),
+    ],
+)
+@pytest.mark.parametrize("separator", ",;\t")
+def test_thousands_separators(write, cells, flags, separator):
+    content = pd.DataFrame({"a": cells, "b": cells}).to_csv(sep=separator, index=False)
+    data = own_file.read(own_file.parse([write(content), "--label", "b", *flags]))
+    assert data.X["a"].tolist() == data.y.tolist() == [1234567.5, 2000]
+
+
+def test_columns_named_by_numbers(write):
+    data = own_file.read(own_file.parse([write("fat,850,852\n1,2,3\n"), "--label", "fat"]))
+    assert data.names == ["850", "852"] and data.X.to_numpy().tolist() == [[2, 3]]
+
+
+@pytest.mark.parametrize("named", [[], ["TOWN"]])
+def test_one_hot_columns(write, named):
+    path = write("town,new,spam\nOslo,TRUE,spam\nBern,false,ham\nOslo,true,ham\n")
+    data = own_file.read(own_file.parse([path, "--label", "spam", "--one-hot", *named]))
+    assert data.names == ["town=Bern", "town=Oslo", "new"]
+    assert data.X.to_numpy().tolist() == [[0, 1, 1], [1, 0, 0], [0, 1, 1]]
 
 
 @pytest.mark.parametrize(
@@ -61,8 +101,12 @@ def test_spellings_of_one_libsvm_file(write, content):
     [
         ("", "empty"),
         (CSV.encode("cp1252"), "--encoding"),
-        (CSV.replace(",", ";").replace(".", ","), "line 2, column 'size': '1,5'.*--decimal"),
-        ("Survey\n" + CSV, "line 1 has 1 cells.*--skip"),
+        ("size;kind\n1,500;a\n2;b\n", "line 2, column 'size': '1,500' could.*--decimal"),
+        ("size;kind\n2;a\n1.500;b\n", "line 3, column 'size': '1.500' could.*--decimal"),
+        ("size;kind\n1,5;a\n2,5;b\n3.5;a\n", "line 4, column 'size': '3.5' is not a number"),
+        ("size,town,kind\n1,Oslo,a\n2,Bern,b\n", "line 2, column 'town'.*--one-hot"),
+        (CSV + "Total,402,\n", "line 4 is a row of totals"),
+        (CSV + "Source: us\n", "line 4 has 1 cells"),
         (CSV + "7,,a\n", "line 4, column 'höhe': '' is not a number"),
         (CSV + "7,8,NA\n", "line 4.*missing label"),
         (CSV + "7,8,A\n", "line 4.*only in its case"),
