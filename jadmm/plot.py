@@ -65,7 +65,7 @@ def convergence(
 
 def path(
     sweep: Any,
-    strengths: Any,
+    strengths: Any = None,
     *,
     target: int | None = None,
     names: Sequence[str] | None = None,
@@ -74,14 +74,24 @@ def path(
     """Each coefficient against the strength.
 
     Args:
-        sweep: The result of `jadmm.sweep`, or coefficients of shape (S, d) or (S, T, d).
-        strengths: (S,).
+        sweep: The result of `jadmm.sweep`, coefficients of shape (S, d) or (S, T, d), or a fitted
+            CV estimator, alone or at the end of a `Pipeline`. A dashed line marks its `l1_`.
+        strengths: (S,). An estimator brings its own.
         target: Which of the T targets to draw, if there are several.
-        names: (d,) labels. The legend gives those of the largest coefficients.
+        names: (d,) labels; by default an estimator's. The legend gives the largest coefficients'.
 
     >>> len(path([[0.0, 0.0], [2.0, 0.0]], [2.0, 0.5]).lines)
     2
     """
+    chosen = None
+    if hasattr(sweep, "get_params"):
+        model = sweep.steps[-1][1] if hasattr(sweep, "steps") else sweep
+        if not hasattr(model, "coef_path_"):
+            raise ValueError(f"path needs a fitted CV estimator; {model!r} has no coef_path_")
+        if strengths is not None:
+            raise ValueError("an estimator brings its own strengths, l1s_; leave them out")
+        sweep, strengths, chosen = model.coef_path_, model.l1s_, model.l1_
+        names = getattr(model, "feature_names_in_", None) if names is None else names
     x, strengths = _values(sweep, "sweep"), _values(strengths, "strengths")
     if x.ndim == 3:
         if target is None and x.shape[1] > 1:
@@ -94,6 +104,8 @@ def path(
         )
     labels, order, ax = _names(names, x.shape[1]), np.argsort(strengths), _axes(ax)
     lines = ax.plot(strengths[order], x[order])
+    if chosen is not None:
+        ax.axvline(chosen, color="0.3", linestyle="--", linewidth=1)
     if (strengths > 0).all():
         ax.set_xscale("log")
     else:

@@ -84,3 +84,19 @@ def test_coefficients_on_a_graph():
 def test_bad_arguments(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_path_of_a_cv_estimator():
+    from sklearn.pipeline import make_pipeline
+
+    from jadmm.estimators import GraphGuidedRegressorCV
+
+    model = GraphGuidedRegressorCV()
+    with pytest.raises(ValueError, match="fitted CV estimator"):
+        plot.path(model)
+    model.coef_path_, model.l1s_, model.l1_ = np.array([[0.0, 0], [2, -1]]), [1.0, 0.1], 0.1
+    model.feature_names_in_ = np.array(["a", "b"])
+    ax = plot.path(make_pipeline(model))
+    assert [line.get_ydata().tolist() for line in ax.lines[:2]] == [[2, 0], [-1, 0]]
+    assert list(ax.lines[2].get_xdata()) == [0.1, 0.1]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["a", "b"]

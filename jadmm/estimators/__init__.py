@@ -2,7 +2,7 @@
 
 Each minimises, over the coefficients w and an unpenalised intercept,
 
-    mean loss + l2/2 |w|^2 + l1 (|w|_1 + the sum over the graph's edges (i, j) of |w[i] - w[j]|).
+    mean loss + l2/2 |w|^2 + l1 (sparsity |w|_1 + fusion * sum over edges (i, j) of |w[i] - w[j]|).
 """
 
 from .._data.inputs import optional

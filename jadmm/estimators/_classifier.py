@@ -1,4 +1,4 @@
-"""Logistic regression and the smoothed SVM with the graph-guided penalty."""
+"""Logistic regression, the softmax and the SVM with the graph-guided penalty."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,26 +10,23 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._drivers.solve import MAX_EPOCHS
-from ._base import GraphGuided, setting
+from ._base import GraphGuided, OneStrength, setting
 from ._cross_validation import CrossValidated
-from ._losses import HostLoss, HuberHinge, Logistic
+from ._losses import Hinge, HostLoss, HuberHinge, Logistic, Multinomial
 
-LOSSES = {loss.name: loss for loss in (Logistic(), HuberHinge())}
+LOSSES = {loss.name: loss for loss in (Logistic(), Multinomial(), Hinge(), HuberHinge())}
 # The share of a fold's weight that goes to a class which it lacks: less takes more epochs.
 ABSENT_SHARE = 1e-6
 
 
 class Classifier(ClassifierMixin, GraphGuided):
-    loss: str
     class_weight: Any
 
-    @property
-    def _loss(self) -> HostLoss:
+    def _loss_and_targets(
+        self, y: np.ndarray, sample_weight: np.ndarray
+    ) -> tuple[HostLoss, np.ndarray]:
         if not isinstance(self.loss, str) or self.loss not in LOSSES:
             raise ValueError(f"loss must be one of {list(LOSSES)}; found {self.loss!r}")
-        return LOSSES[self.loss]
-
-    def _targets(self, y: np.ndarray, sample_weight: np.ndarray) -> np.ndarray:
         check_classification_targets(y)
         # A class without weight is dropped like its rows: its intercept would have no minimum.
         classes = np.unique(y[self._weights(y, sample_weight) > 0])
@@ -39,8 +36,16 @@ class Classifier(ClassifierMixin, GraphGuided):
                 f"class{'' if len(classes) else 'es'}: {classes.tolist()}"
             )
         self.classes_ = classes
+        if self._is_softmax:
+            return Multinomial(), (y[:, None] == classes)[None].astype(np.int8)
         positives = classes[1:] if len(classes) == 2 else classes
-        return np.where(y[None, :] == positives[:, None], 1, -1).astype(np.int8)
+        signs = np.where(y == positives[:, None], 1, -1).astype(np.int8)
+        return LOSSES["logistic" if self.loss == "multinomial" else self.loss], signs[..., None]
+
+    @property
+    def _is_softmax(self) -> bool:
+        """The softmax of two classes is logistic regression, with one row of coefficients."""
+        return self.loss == "multinomial" and len(self.classes_) > 2
 
     def _weights(self, y: np.ndarray, sample_weight: np.ndarray) -> np.ndarray:
         chosen = self.class_weight
@@ -59,8 +64,8 @@ class Classifier(ClassifierMixin, GraphGuided):
         factors = [setting(chosen.get(label, 1), "class_weight") for label in labels]
         return sample_weight * np.array(factors)[numbers]
 
-    def _set_coefficients(self, coef: np.ndarray, intercept: np.ndarray) -> None:
-        self.coef_, self.intercept_ = coef, intercept
+    def _shaped(self, coef: np.ndarray, intercept: np.ndarray) -> tuple[Any, Any]:
+        return coef.copy(), intercept.copy()
 
     def decision_function(self, X: Any) -> np.ndarray:
         """For X of shape (n, d), each class's score, (n, K); of two, the second's, (n,)."""
@@ -72,31 +77,40 @@ class Classifier(ClassifierMixin, GraphGuided):
         best = self._class_scores(X).argmax(axis=1)
         return self.classes_[best]
 
-    @available_if(lambda self: self.loss == "logistic")
+    @available_if(lambda self: self.loss in ("logistic", "multinomial"))
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Each class's probability against the rest, scaled to sum to one: shape (n, K)."""
-        return softmax(log_expit(self._class_scores(X)), axis=1)
+        """Each class's probability, (n, K). One against the rest, they are scaled to sum to one."""
+        scores = self._class_scores(X)
+        return softmax(scores if self._is_softmax else log_expit(scores), axis=1)
 
     def _class_scores(self, X: Any) -> np.ndarray:
         scores = self._predictions(X)
         return np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores
 
 
-class GraphGuidedClassifier(Classifier):
+class GraphGuidedClassifier(OneStrength, Classifier):
     """A linear classifier whose coefficients are sparse, and equal along the edges of a graph.
 
-    More than two classes are fitted one against the rest, all under one `vmap`.
+    It needs a suitable `l1`, which `GraphGuidedClassifierCV` finds. If every coefficient is zero,
+    a warning gives the `l1` below which one can enter.
 
     Args:
         l1: The strength on the coefficients' sizes and on their differences along edges.
         l2: Adds l2/2 |coef|^2.
-        loss: "logistic", or "huber_hinge" for a smoothed SVM, which has no `predict_proba`.
-        graph: "learn", None, pairs of column numbers or names, or a SciPy sparse adjacency matrix.
+        loss: "logistic", "hinge" (the SVM) or "huber_hinge" (a smoothed SVM), each of which fits
+            one class against the rest; or "multinomial", the softmax of all classes. The SVMs
+            have no `predict_proba`.
+        graph: "learn"; None; pairs of column numbers or names; a dense or sparse (d, d) adjacency
+            matrix; a networkx graph; or the boolean mask of a grid, with d true cells.
         fit_intercept: Whether to add an unpenalised intercept.
+        sparsity: The factor on `l1` for the coefficients' sizes.
+        fusion: The factor on `l1` for their differences along edges.
+        positive: Whether to keep every coefficient at or above 0.
         class_weight: None, "balanced" or a dict from labels to factors on their rows' weights.
         graph_alpha: For `graph="learn"`; larger gives fewer edges.
         tol: On the objective's relative error. By default 1e-6, or 1e-4 for a large float32 X.
         max_epochs: Stopping here gives a `ConvergenceWarning`.
+        warm_start: Whether `fit` starts from the last fit's solution, if that has its shape.
 
     Attributes:
         classes_: (K,) labels.
@@ -122,43 +136,55 @@ class GraphGuidedClassifier(Classifier):
         graph: Any = "learn",
         fit_intercept: bool = True,
         *,
+        sparsity: float = 1.0,
+        fusion: float = 1.0,
+        positive: bool = False,
         class_weight: Any = None,
         graph_alpha: float = 0.1,
         tol: float | None = None,
         max_epochs: int = MAX_EPOCHS,
+        warm_start: bool = False,
     ) -> None:
         self.l1 = l1
         self.l2 = l2
         self.loss = loss
         self.graph = graph
         self.fit_intercept = fit_intercept
+        self.sparsity = sparsity
+        self.fusion = fusion
+        self.positive = positive
         self.class_weight = class_weight
         self.graph_alpha = graph_alpha
         self.tol = tol
         self.max_epochs = max_epochs
+        self.warm_start = warm_start
 
 
 class GraphGuidedClassifierCV(CrossValidated, Classifier):
     """`GraphGuidedClassifier` with l1 chosen by cross-validation, from one sweep.
 
+    The arguments and attributes that are not listed here are `GraphGuidedClassifier`'s.
+
     Args:
         l1s: The strengths to try, or how many, on a log grid from where `coef_` is zero.
+        fusion: One factor, or a list of U to choose from.
         ratio: That grid's last strength over its first.
         cv: A number of stratified folds (5 by default), a splitter or a list of index pairs.
         scoring: A scikit-learn scorer or its name; by default, accuracy.
 
     Attributes:
         l1s_: (S,) strengths, descending.
-        scores_: (folds, S) held-out scores.
+        scores_: (folds, S) held-out scores, or (folds, U, S) for a list of fusions.
         l1_: The largest strength with the best mean score. `coef_` is fitted with it to all rows.
+        fusion_: The largest fusion with that score at `l1_`.
+        coef_path_: (S, *coef_.shape): the fit to all rows at each of `l1s_`, with `fusion_`.
+        intercept_path_: (S, *intercept_.shape).
 
     >>> import numpy as np
     >>> X = np.random.default_rng(0).normal(size=(100, 3))
     >>> GraphGuidedClassifierCV([1.0, 0.01], cv=2).fit(X, X[:, 0] > 0).l1_
     0.01
     """
-
-    _default_scoring = "accuracy"
 
     def __init__(
         self,
@@ -168,6 +194,9 @@ class GraphGuidedClassifierCV(CrossValidated, Classifier):
         graph: Any = "learn",
         fit_intercept: bool = True,
         *,
+        sparsity: float = 1.0,
+        fusion: Any = 1.0,
+        positive: bool = False,
         ratio: float = 1e-3,
         cv: Any = None,
         scoring: Any = None,
@@ -181,6 +210,9 @@ class GraphGuidedClassifierCV(CrossValidated, Classifier):
         self.loss = loss
         self.graph = graph
         self.fit_intercept = fit_intercept
+        self.sparsity = sparsity
+        self.fusion = fusion
+        self.positive = positive
         self.ratio = ratio
         self.cv = cv
         self.scoring = scoring
@@ -188,6 +220,9 @@ class GraphGuidedClassifierCV(CrossValidated, Classifier):
         self.graph_alpha = graph_alpha
         self.tol = tol
         self.max_epochs = max_epochs
+
+    def _default_scoring(self) -> Any:
+        return "accuracy"
 
     def _fold_weights(self, y: np.ndarray, weights: np.ndarray, train: np.ndarray) -> np.ndarray:
         # With no weight at all, a rare class's intercept would fall without end.

@@ -1,5 +1,7 @@
 """Turns an estimator's `graph` parameter into edges."""
 
+import sys
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +11,36 @@ from .. import graphs
 from .._data import Rows, inputs
 from .._smoothness import DENSE_LIMIT
 
-KINDS = '"learn", None, pairs of column numbers or names, or a SciPy sparse adjacency matrix'
+KINDS = (
+    '"learn", None, pairs of column numbers or names, an adjacency matrix, a networkx graph or '
+    "the boolean mask of a grid"
+)
 
 
 class Graph(NamedTuple):
     edges: np.ndarray  # (E, 2)
     weights: np.ndarray  # (E,); a negative one pulls its pair towards opposite values
+
+    def differences(self, w: np.ndarray) -> np.ndarray:
+        """G w, shape (E, k), for w of shape (d, k)."""
+        (i, j), weights = self.edges.T, self.weights[:, None]
+        return np.abs(weights) * w[i] - weights * w[j]
+
+    def only(self, kept: np.ndarray) -> "Graph":
+        return Graph(self.edges[kept], self.weights[kept])
+
+    def per_output(self, k: int) -> "Graph":
+        """The graph on a flat (d, k) matrix that has these edges within each column."""
+        edges = k * self.edges[:, None, :] + np.arange(k)[:, None]
+        return Graph(edges.reshape(-1, 2), np.repeat(self.weights, k))
+
+    def signed(self, d: int) -> scipy.sparse.csr_array:
+        """A symmetric (2 d, 2 d) adjacency with no negative entry: node j + d stands for -w[j]."""
+        (i, j), sizes = self.edges.T, np.abs(self.weights) * (self.edges[:, 0] != self.edges[:, 1])
+        j = j + d * (self.weights < 0)
+        tails, heads = np.concatenate([i, i + d]), np.concatenate([j, (j + d) % (2 * d)])
+        ends = np.concatenate([tails, heads]), np.concatenate([heads, tails])
+        return scipy.sparse.csr_array((np.tile(sizes, 4), ends), shape=(2 * d, 2 * d))
 
 
 def unweighted(edges: Any) -> Graph:
@@ -40,16 +66,94 @@ def given_graph(graph: Any, d: int, names: np.ndarray | None) -> Graph:
         return unweighted([])
     if scipy.sparse.issparse(graph):
         return _from_adjacency(graph, d)
+    if "networkx" in sys.modules and isinstance(graph, sys.modules["networkx"].Graph):
+        return _from_networkx(graph, d, names)
     if isinstance(graph, str) or not hasattr(graph, "__len__"):
         raise ValueError(f"graph must be {KINDS}; found {graph!r}")
-    pairs = np.asarray(graph) if hasattr(graph, "shape") else np.array(list(graph), object)
-    if not pairs.size:
+    array = np.asarray(graph) if hasattr(graph, "shape") else np.array(list(graph), object)
+    if not array.size:
         return unweighted([])
-    if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise ValueError(f"graph must be {KINDS}; found an array of shape {pairs.shape}")
+    if array.dtype.kind == "O" and all(isinstance(entry, Real | np.bool_) for entry in array.flat):
+        array = np.array(array.tolist())
+    tuples = not hasattr(graph, "shape") and all(isinstance(pair, tuple) for pair in graph)
+    kind = _reading(array, d, tuples)
+    if kind == "mask":
+        return _from_mask(array)
+    if kind == "adjacency":
+        return _from_adjacency(_in_column_order(graph, array, names), d)
+    return unweighted(_column_numbers(array, d, names))
+
+
+def _reading(array: np.ndarray, d: int, tuples: bool) -> str:
+    """Whether an array holds "pairs", an "adjacency" matrix or a "mask"."""
+    kind, square = array.dtype.kind, array.shape == (d, d)
+    paired = array.ndim == 2 and array.shape[1] == 2 and kind != "b"
+    if paired and (tuples or not square or kind in "OU"):
+        return "pairs"
+    if paired and kind in "iu" and np.isin(array, [0, 1]).all():
+        raise ValueError(
+            "graph could be two edges or a 2 x 2 adjacency matrix. Pass edges as a list of tuples, "
+            "or the matrix as scipy.sparse.csr_array(graph)"
+        )
+    cells = kind == "b" and array.sum() == d
+    if cells and square and d > 1:
+        raise ValueError(
+            f"graph could be an adjacency matrix or the mask of a grid with {d} cells. Pass the "
+            "matrix as scipy.sparse.csr_array(graph), or the mask with one more axis, graph[None]"
+        )
+    if cells or (square and kind in "biuf"):
+        return "mask" if cells else "adjacency"
+    if kind == "b":
+        raise ValueError(
+            f"graph, as a mask, must have {d} true cells, one for each column of X; "
+            f"found {array.sum()} in shape {array.shape}"
+        )
+    raise ValueError(
+        f"graph must be {KINDS}; found an array of shape {array.shape} and dtype {array.dtype}, "
+        f"where pairs have shape (E, 2), an adjacency matrix ({d}, {d}) and a mask dtype bool"
+    )
+
+
+def _from_mask(mask: np.ndarray) -> Graph:
+    """Links neighbours along each axis. The true cells, in C order, are X's columns."""
+    numbers, edges = np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1), []
+    for axis in range(mask.ndim):
+        lines = np.moveaxis(numbers, axis, 0)
+        pairs = np.column_stack([lines[:-1].ravel(), lines[1:].ravel()])
+        edges.append(pairs[(pairs >= 0).all(axis=1)])
+    return unweighted(np.concatenate(edges))
+
+
+def _from_networkx(graph: Any, d: int, names: np.ndarray | None) -> Graph:
+    for node in graph:
+        if not isinstance(node, str | Integral):
+            raise TypeError(
+                f"graph's nodes must be column numbers or names; found {node!r}. "
+                "Rename them with networkx.relabel_nodes"
+            )
+    links = list(graph.edges(data="weight", default=1))
+    if not links:
+        return unweighted([])
+    pairs = _column_numbers(np.array([link[:2] for link in links], object), d, names)
+    weights = inputs.numbers([link[2] for link in links], "graph's weights")
+    return _from_adjacency(scipy.sparse.coo_array((weights, tuple(pairs.T)), shape=(d, d)), d)
+
+
+def _in_column_order(graph: Any, matrix: np.ndarray, names: np.ndarray | None) -> np.ndarray:
+    """A DataFrame whose columns are named, as X's are, need not list them in X's order."""
+    own = list(getattr(graph, "columns", []))
+    if names is None or not any(isinstance(name, str) for name in own):
+        return matrix
+    if set(own) != set(names):
+        raise ValueError(f"graph's columns must be X's, {names.tolist()}; found {own}")
+    rows = list(graph.index) if set(getattr(graph, "index", [])) == set(own) else own
+    return matrix[np.ix_(*([order.index(name) for name in names] for order in (rows, own)))]
+
+
+def _column_numbers(pairs: np.ndarray, d: int, names: np.ndarray | None) -> np.ndarray:
     if pairs.dtype.kind in "OU":
         pairs = _numbered(pairs.tolist(), names)
-    return unweighted(inputs.indices(pairs, "graph's edges", d, "column numbers")[0])
+    return inputs.indices(pairs, "graph's edges", d, "column numbers")[0]
 
 
 def _numbered(pairs: list[list[Any]], names: np.ndarray | None) -> np.ndarray:

@@ -44,6 +44,18 @@ def working_dtype(X: Any) -> Any:
     return np.float64 if is_small(X) else X.dtype
 
 
+def padded_edges(count: int, X: Any) -> int:
+    """How many edges the sweep has. Unless X is tiny, a lasso stays one, which is quicker."""
+    shared = is_small(X) and (count or X.shape[0] * X.shape[1] <= TINY)
+    return bucket(count, LEAST_EDGES) if shared else count
+
+
+def padded_targets(targets: np.ndarray, X: Any, n: int) -> np.ndarray:
+    """(T, rows) as (at least T, n), by repeating the last of each."""
+    count = max(len(targets), LEAST_CLASSES) if X.shape[0] * X.shape[1] <= TINY else len(targets)
+    return padded(padded(targets, n, mode="edge"), count, 0, "edge")
+
+
 def padded_rows(X: Any) -> Rows:
     """X, a NumPy array or a CSR matrix, on the device."""
     if not is_small(X):

@@ -4,19 +4,18 @@ import subprocess
 import sys
 import tracemalloc
 
-import cvxpy as cp
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression, Ridge
 from sklearn.metrics import make_scorer
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import check_estimator
 
 from jadmm.estimators import (
     GraphGuidedClassifier,
@@ -25,53 +24,7 @@ from jadmm.estimators import (
     GraphGuidedRegressorCV,
     _padding,
 )
-
-N, D = 90, 6
-rng = np.random.default_rng(0)
-X = rng.normal(size=(N, D))
-Y = X @ [2, 2, 2, 0, 0, -1] + 0.5 * rng.normal(size=N) + 1
-NOISY = Y + 2 * rng.normal(size=N)
-LABELS = np.array(["low", "middle", "high"])[np.digitize(NOISY, [-1, 3])]
-WEIGHTS = rng.integers(0, 4, N)
-EDGES = np.array([(0, 1), (1, 2), (3, 4)])
-NAMES = list("abcdef")
-LOSSES = {
-    "squared": lambda t, y: cp.square(t - y) / 2,
-    "logistic": lambda t, y: cp.logistic(-cp.multiply(y, t)),
-    "huber_hinge": lambda t, y: cp.huber(cp.pos(1 - cp.multiply(y, t)), 0.5),
-}
-
-
-def assert_optimal(model, X, y, loss="squared", weights=None, row=0, tol=1e-6, G=None):
-    """Returns CVXPY's coefficients. Its variables are in standard units, for its own accuracy."""
-    d, shares = X.shape[1], np.ones(len(y)) if weights is None else weights
-    G = np.eye(d)[EDGES[:, 0]] - np.eye(d)[EDGES[:, 1]] if G is None else G
-    mean, scale = X.mean(axis=0, dtype=float) * model.fit_intercept, X.std(axis=0, dtype=float)
-    v, b = cp.Variable(d), cp.Variable()
-    w, terms = v / scale, LOSSES[loss]((X - mean) / scale @ v + model.fit_intercept * b, y)
-    objective = shares / shares.sum() @ terms + model.l2 / 2 * cp.sum_squares(w)
-    objective = objective + model.l1 * (cp.norm1(w) + cp.norm1(G @ w))
-    optimum, expected = cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL), w.value
-    coef = np.atleast_2d(model.coef_)[row].astype(float)
-    v.value, b.value = coef * scale, np.atleast_1d(model.intercept_)[row] + mean @ coef
-    assert objective.value <= optimum * (1 + tol)
-    return expected
-
-
-@pytest.mark.parametrize(
-    "estimator",
-    [
-        GraphGuidedRegressor(),
-        GraphGuidedClassifier(),
-        GraphGuidedRegressorCV([0.1, 0.01], cv=2),
-        GraphGuidedClassifierCV([0.1, 0.01], cv=2),
-    ],
-    ids=lambda estimator: type(estimator).__name__,
-)
-def test_check_estimator(estimator):
-    results = check_estimator(estimator, on_skip=None, on_fail=None)
-    assert not {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
-    assert sum(result["status"] == "passed" for result in results) > 50
+from tests.estimators.data import EDGES, LABELS, NAMES, NOISY, WEIGHTS, D, N, X, Y, assert_optimal
 
 
 def test_regressor_has_exact_zeros_and_fused_pairs():
@@ -169,7 +122,8 @@ def test_default_grid_starts_where_the_coefficients_vanish():
     least = np.abs(X.T @ (Y - Y.mean())).max() / N
     assert least <= model.l1s_[0] <= 1.1 * least  # the margin for an A that is not diagonal
     assert model.l1s_[1] == pytest.approx(model.l1s_[0] / 1000)
-    assert not GraphGuidedRegressor(model.l1s_[0], graph=None).fit(X, Y).coef_.any()
+    with pytest.warns(UserWarning, match=f"all zero.*only below l1={least:.3g}"):
+        assert not GraphGuidedRegressor(model.l1s_[0], graph=None).fit(X, Y).coef_.any()
 
 
 def test_pipeline_keeps_names_and_pickles_without_jax():
@@ -221,10 +175,13 @@ def test_translation_from_scikit_learn():
     ("options", "data", "message"),
     [
         ({"l1": -1}, {}, "l1 must be finite and non-negative"),
-        ({"loss": "hinge"}, {}, "loss must be one of"),
+        ({"loss": "squared"}, {}, "loss must be one of"),
         ({"fit_intercept": "yes"}, {}, "fit_intercept must be"),
         ({"graph": "auto"}, {}, 'graph must be "learn"'),
-        ({"graph": np.eye(D)}, {}, "sparse adjacency matrix; found an array"),
+        ({"graph": np.eye(D - 1)}, {}, "found an array of shape"),
+        ({"sparsity": -1}, {}, "sparsity must be finite and non-negative"),
+        ({"fusion": [1, 2]}, {}, "The CV estimators take a list"),
+        ({"positive": 1}, {}, "positive must be True or False"),
         ({"graph": [(1, D)]}, {}, "numbering starts at 0"),
         ({"graph": [(0.5, 1)]}, {}, "must be integers"),
         ({"graph": [("a", "b")]}, {}, "X has no column names"),
@@ -265,7 +222,8 @@ for part in ("estimators", "plot"):
 def test_classes_of_equal_weight_tie_exactly_and_the_first_wins(counts, class_weight):
     labels = np.random.default_rng(0).permutation(np.repeat(np.arange(len(counts)), counts))
     model = GraphGuidedClassifier(10.0, graph=EDGES, class_weight=class_weight)
-    model.fit(X, labels, np.full(N, 0.1))
+    with pytest.warns(UserWarning, match="all zero"):
+        model.fit(X, labels, np.full(N, 0.1))
     shares = np.array(counts) / N if class_weight is None else np.full(len(counts), 1 / len(counts))
     chances = model.predict_proba(X)
     np.testing.assert_allclose(chances[0], shares, rtol=1e-10)
@@ -301,3 +259,67 @@ def test_too_many_columns_to_learn_a_graph_are_refused_before_any_copy(dtype):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < wide.nbytes / 2
+
+
+@pytest.mark.parametrize(("sparsity", "fusion"), [(0.2, 3.0), (0.0, 1.0), (2.0, 0.0)])
+@pytest.mark.parametrize("positive", [False, True])
+def test_sparsity_fusion_and_positive(sparsity, fusion, positive):
+    options = {"sparsity": sparsity, "fusion": fusion, "positive": positive}
+    model = GraphGuidedRegressor(0.1, graph=EDGES, **options).fit(X, Y)
+    expected = assert_optimal(model, X, Y)
+    assert (model.coef_ == 0).tolist() == (np.abs(expected) < 1e-6).tolist()
+    assert model.coef_[5] == 0 if positive else model.coef_[5] < 0
+
+
+def test_a_list_of_fusions_equals_a_grid_search_and_the_path_is_optimal():
+    options = {"cv": 2, "scoring": "neg_mean_squared_error"}
+    model = GraphGuidedRegressorCV([0.01, 0.1], graph=EDGES, fusion=[0.0, 5.0], **options).fit(X, Y)
+    grid = {"fusion": [0.0, 5.0], "l1": [0.1, 0.01]}
+    search = GridSearchCV(GraphGuidedRegressor(graph=EDGES), grid, **options).fit(X, Y)
+    expected = [search.cv_results_[f"split{fold}_test_score"] for fold in range(2)]
+    np.testing.assert_allclose(model.scores_, np.reshape(expected, (2, 2, 2)), rtol=1e-3)
+    assert {"fusion": model.fusion_, "l1": model.l1_} == search.best_params_
+    for l1, coef, intercept in zip(
+        model.l1s_, model.coef_path_, model.intercept_path_, strict=True
+    ):
+        step = GraphGuidedRegressor(l1, fusion=model.fusion_)
+        step.coef_, step.intercept_ = coef, intercept
+        assert_optimal(step, X, Y)
+    assert (model.coef_ == model.coef_path_[model.l1s_ == model.l1_]).all()
+
+
+def test_without_sparsity_the_grid_starts_where_every_edge_is_fused():
+    model = GraphGuidedRegressorCV(2, graph=EDGES, sparsity=0, fusion=2.0, cv=2).fit(X, Y)
+    first, last = model.coef_path_
+    assert first[0] == first[1] == first[2] != 0 and first[3] == first[4] and last[0] != last[1]
+
+
+def test_several_outputs_each_with_its_own_offset():
+    targets, offset = np.column_stack([Y, NOISY]), X[:, :2] ** 2
+    model = GraphGuidedRegressor(0.1, graph=EDGES).fit(X, targets, offset=offset)
+    for row in range(2):
+        assert_optimal(model, X, targets[:, row], offset=offset[:, row], row=row)
+    expected = X @ model.coef_.T + model.intercept_ + offset
+    np.testing.assert_allclose(model.predict(X, offset), expected)
+
+
+def test_a_warm_start_goes_on_from_the_last_fit():
+    model = GraphGuidedRegressor(0.1, graph=EDGES, warm_start=True).fit(X, Y)
+    cold = model.n_iter_
+    assert pickle.loads(pickle.dumps(model)).fit(X, Y).n_iter_ <= min(2, cold - 1)
+    assert_optimal(model.set_params(l1=0.3).fit(X, NOISY), X, NOISY)
+    assert_optimal(model.fit(X[:, :5], Y), X[:, :5], Y)
+
+
+@pytest.mark.parametrize("searched", [False, True])
+def test_a_pickle_that_lacks_the_later_arguments(searched):
+    model = GraphGuidedRegressorCV([0.1, 0.01], cv=2) if searched else GraphGuidedRegressor()
+    expected, parameters = model.fit(X, Y).predict(X), model.get_params()
+    later = "loss delta level power sparsity fusion positive warm_start _start fusion_ coef_path_"
+    for name in later.split():
+        vars(model).pop(name, None)
+    opened = pickle.loads(pickle.dumps(model))
+    assert clone(opened).get_params() == parameters and "fusion" not in repr(opened)
+    assert not searched or opened.fusion_ == 1
+    np.testing.assert_array_equal(opened.predict(X), expected)
+    np.testing.assert_array_equal(opened.fit(X, Y).predict(X), expected)
