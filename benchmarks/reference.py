@@ -3,6 +3,7 @@
 import functools
 import importlib.util
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,28 @@ PRESENT = (FOLDER / "reference" / "optima.json").exists()
 NEEDED = "needs the reference data in ../shared, or in the folder named by JADMM_SHARED"
 
 
+def _module(name: str) -> Any:
+    spec = importlib.util.spec_from_file_location(name, FOLDER / "reference" / f"{name}.py")
+    if not PRESENT or spec is None or spec.loader is None:
+        raise FileNotFoundError(f"this {NEEDED}")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
 @functools.cache
 def datasets() -> Any:
     """The folder's own loader, with `load` cached."""
-    spec = importlib.util.spec_from_file_location("datasets", FOLDER / "reference" / "datasets.py")
-    if not PRESENT or spec is None or spec.loader is None:
-        raise FileNotFoundError(f"this {NEEDED}")
-    module: Any = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
+    module = _module("datasets")
     module.load = functools.cache(module.load)
     return module
+
+
+@functools.cache
+def structured() -> Any:
+    """The folder's generators of jobs with a long x. They import its loader by name."""
+    sys.modules["datasets"] = datasets()
+    try:
+        return _module("structured")
+    finally:
+        del sys.modules["datasets"]

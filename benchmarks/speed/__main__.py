@@ -2,54 +2,117 @@
 
 import argparse
 import json
-import re
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
-from tqdm import tqdm
 
-from . import races, report, scale
+import jadmm
+
+from . import races, release, report, scale, startup
+from .race import Options
+from .timing import Entry, Row, free_compiled_programs
+
+
+class Section(NamedTuple):
+    entries: Callable[[Options], Iterator[Entry]]
+    minutes: float  # roughly, on two cores
+    smallest: str  # the name of its smallest case starts with this
+
 
 SECTIONS = {
-    section.__name__: section
+    section.entries.__name__: section
     for section in (
-        *(races.reference, races.lasso, races.wide, races.sweep, races.first_call),
-        *(races.inner_step, races.derivatives, scale.rows, scale.growth, scale.sparse),
+        Section(startup.first_call, 2, "the README"),
+        Section(races.sweeps, 2, "higgs"),
+        Section(races.paths, 1.5, "higgs"),
+        Section(races.long, 2, "trend"),
+        Section(races.hard, 1, "concave"),
+        Section(scale.tall, 1, "77,000"),
+        Section(races.reference, 6, "cancer, squared"),
+        Section(races.models, 4, "higgs, Huber"),
+        Section(scale.tenfold, 2.5, "trend"),
+        Section(scale.shapes, 1.5, "200 x 100"),
+        Section(races.seeds, 1.5, "trend"),
+        Section(scale.sparse, 0.5, "20,000"),
+        Section(scale.derivatives, 1, "`solve`"),
     )
 }
-DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all")
-    parser.add_argument("--out", type=Path, default=Path("results"), help="for speed.json and .png")
-    parser.add_argument("--docs", action="store_true", help="rewrite docs/performance.md's figures")
+def measured(entry: Entry) -> Row:
+    """A case that fails is recorded so, and the run goes on."""
+    try:
+        return {"kind": entry.kind} | entry.measure()
+    except Exception as error:
+        traceback.print_exception(error, limit=-2)
+        release.stop()
+        return {"kind": entry.kind, "failed": " ".join(f"{error}".split())[:120] or repr(error)}
+
+
+def arguments() -> argparse.Namespace:
+    listed = "\n".join(
+        f"  {name:12}{section.minutes:4g} min  {section.entries.__doc__}"
+        for name, section in SECTIONS.items()
+    )
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.speed",
+        description=__doc__,
+        epilog=f"sections:\n{listed}\n\nThose that are not run keep their last results.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("sections", nargs="*", help="by default all")
+    add("--only", default="", metavar="TEXT", help="the cases whose name contains this")
+    add("--smoke", action="store_true", help="each section's smallest case, to check the code")
+    add("--resume", action="store_true", help="skip the cases that already have a result")
+    add("--report", action="store_true", help="measure nothing; use the stored results")
+    add("--full", action="store_true", help="add SCS, copt and two data sets: ten more minutes")
+    add("--search", action="store_true", help="look again for each peer's loosest tolerance")
+    add("--out", type=Path, default=Path("results/speed"), metavar="FOLDER")
+    add("--docs", action="store_true", help="fill in docs/performance.md and the README")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
-    jax.config.update("jax_enable_x64", True)
+    return options
 
-    # Sections that are not run keep their last results. Each ratio is within one section.
-    options.out.mkdir(parents=True, exist_ok=True)
-    stored = options.out / "speed.json"
+
+def main() -> None:
+    options = arguments()
+    if options.smoke:
+        import conftest  # noqa: F401  its XLA flags halve the time to compile
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", jadmm.ConvergenceWarning)  # each status is checked
+    out = options.out / "smoke" if options.smoke else options.out
+    out.mkdir(parents=True, exist_ok=True)
+    stored = out / "results.json"
     results = json.loads(stored.read_text()) if stored.exists() else {}
-    for name in options.sections or SECTIONS:
-        results[name] = list(tqdm(SECTIONS[name](), desc=name, unit="case"))
-        jax.clear_caches()  # a process can hold only so many compiled kernels
-        stored.write_text(json.dumps(results, indent=1))
-        print(f"\n{report.table(results[name])}\n", flush=True)
-    tables = {name: report.table(rows) for name, rows in results.items()}
-    tables["targets"] = report.targets(results)
-    print(tables["targets"])
-    report.plot(results, (DOCS / "figures" if options.docs else options.out) / "speed.png")
+    for name in [] if options.report else options.sections or SECTIONS:
+        section, rows, start = SECTIONS[name], results.setdefault(name, {}), time.perf_counter()
+        for entry in section.entries(Options(options.full, options.search)):
+            done = options.resume and "failed" not in rows.get(entry.name, {"failed": ""})
+            large = options.smoke and not entry.name.startswith(section.smallest)
+            if options.only in entry.name and not done and not large:
+                rows[entry.name] = measured(entry)
+                stored.write_text(json.dumps(results, indent=1))
+                print(name, report.line(entry.name, rows[entry.name]), flush=True)
+                free_compiled_programs()
+        release.stop()
+        print(f"{name} took {(time.perf_counter() - start) / 60:.1f} minutes\n", flush=True)
+
+    tables = (f"## {name}\n\n{report.table(rows)}" for name, rows in results.items() if rows)
+    (out / "cases.md").write_text("\n\n".join(tables) + "\n", "utf-8")
+    (out / "targets.md").write_text(report.targets(results) + "\n", "utf-8")
+    report.plot(results, out / "speed.png")
+    print(f"{report.targets(results)}\n\nEvery case is in {out / 'cases.md'}")
     if options.docs:
-        page = (DOCS / "performance.md").read_text()
-        for name, text in tables.items():
-            page = re.sub(
-                rf"(<!-- {name} -->\n).*?(<!-- end -->)", rf"\1{text}\n\2", page, flags=re.S
-            )
-        (DOCS / "performance.md").write_text(page)
+        report.plot(results, release.ROOT / "docs" / "figures" / "speed.png")
+        for page in (release.ROOT / "docs" / "performance.md", release.ROOT / "README.md"):
+            page.write_text(report.filled(page.read_text("utf-8"), report.blocks(results)), "utf-8")
 
 
 if __name__ == "__main__":

@@ -1,169 +1,149 @@
-"""jadmm beside its peers. Each section yields rows of measurements; times are in seconds."""
+"""The sections in which jadmm races other solvers, or an earlier release of itself."""
 
-import dataclasses
 import functools
-import tempfile
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import jax
 import numpy as np
-import scipy.sparse as sp
-from scipy.special import expit
 
 import jadmm
+from jadmm.estimators import GraphGuidedClassifierCV
 
-from ..reference import datasets
-from . import peers, tasks
-from .timing import best, compiled, in_new_process, in_turn, ours
+from ..reference import datasets, structured
+from . import release, signals, tasks
+from .race import Options, race
+from .tasks import Task
+from .timing import Entry, Row, in_turn, once
 
-Rows = Iterator[dict[str, Any]]
-
-# Seconds after which the slower peers are given up on.
-CAP = 2.0
-
-
-def reference() -> Rows:
-    """The 42 dense reference cases. Where X is mostly zeros, the peers get it as CSR."""
-    for task in tasks.reference():
-        if task.data == "text":
-            continue
-        row = {"case": task.name + ", no graph" * task.is_lasso} | ours(task.dense())
-        featured = task.loss == "logistic" and not task.is_lasso and task.data != "cancer"
-        if featured and sp.issparse(task.X):
-            row["jadmm, CSR"] = ours(task)["jadmm"]
-        row["Clarabel"] = peers.clarabel(task)
-        if featured:
-            row |= {"SCS": peers.scs(task, CAP), "copt": peers.copt_primal_dual(task, CAP)}
-        yield row
+MODELS = {
+    "Poisson": "glm_poisson",
+    "Tweedie": "tweedie",
+    "Huber": "glm_huber",
+    "multinomial": "multinomial",
+    "hinge": "hinge",
+    "quantile": "quantile",
+}
 
 
-def lasso() -> Rows:
-    for task in filter(lambda task: task.is_lasso, tasks.reference()):
-        row = {"case": task.name} | ours(task)
-        row["skglm"] = peers.skglm(task, CAP)
-        yield row | {name: peers.scikit_learn(task, name, CAP) for name in ("liblinear", "saga")}
+def _entry(
+    kind: str, name: str, make: Callable[[], Task], peers: Sequence[str], *more: Any, **named: Any
+) -> Entry:
+    return Entry(kind, name, lambda: race(name, make(), peers, *more, **named))
 
 
-def wide() -> Rows:
-    text = (task for task in tasks.reference() if task.data == "text" and not task.is_lasso)
-    for task in (*text, tasks.trend_filtering(), tasks.total_variation()):
-        yield {"case": task.name} | ours(task) | {"Clarabel": peers.clarabel(task)}
+def reference(options: Options) -> Iterator[Entry]:
+    """The 46 reference cases, beside their best peers and the earlier release."""
+    for listed in datasets().cases():
+        kind, peers = listed["loss"], ["Clarabel"]
+        if listed["graph"] == "none":
+            kind, peers = "lasso", ["liblinear", "saga", "skglm"]
+        elif options.full and kind == "logistic":
+            peers += ["SCS", "copt"]
+        make = functools.partial(tasks.reference, listed)
+        yield _entry(kind, tasks.name(listed), make, peers, options, beside_release=True)
 
 
-def sweep() -> Rows:
-    task = tasks.first("news")
-    targets, strengths = jadmm.one_vs_rest(datasets().newsgroups()[1])[1], np.logspace(-3, -5, 8)
+def models(options: Options) -> Iterator[Entry]:
+    """Counts, outliers, classes, the hinge and quantiles, with a graph and without."""
+    names = ("a9a", "w8a", "news", "susy", "higgs") if options.full else ("a9a", "news", "higgs")
+    for kind, loss in MODELS.items():
+        for data in names:
+            make = functools.partial(tasks.with_targets, data, loss)
+            yield _entry(kind, f"{data}, {kind}", make, ["Clarabel"], options, cap=10)
+    for kind, loss, sets, peers in (
+        ("multinomial lasso", "multinomial", ["news"], ["saga"]),
+        ("Poisson lasso", "glm_poisson", names, ["glum", "skglm", "adelie"]),
+        ("multi-task lasso", "squared", names, ["scikit-learn", "skglm", "adelie"]),
+    ):
+        for data in sets:
+            make = functools.partial(tasks.with_targets, data, loss, graph=False)
+            yield _entry(kind, f"{data}, {kind}", make, peers, options, cap=5)
+
+
+def long(options: Options) -> Iterator[Entry]:
+    """Eight signals, images, maps and volumes."""
+    for name in structured().JOBS:
+        peers = ["Clarabel", "chain prox"] if name == "steps" else ["Clarabel"]
+        yield _entry("job", name, functools.partial(signals.job, name), peers, options)
+
+
+def seeds(options: Options) -> Iterator[Entry]:
+    """The same eight, from another seed and at half the size."""
+    for name in structured().JOBS:
+        make = functools.partial(signals.job, name, 1, 0.5)
+        yield _entry("job", f"{name}, seed 1, half the size", make, ["Clarabel"], options)
+
+
+def hard(options: Options) -> Iterator[Entry]:
+    """Six long problems with bounds, or with differences of a high order."""
+    for name, make in signals.HARD.items():
+        if make is signals.cubic_trend:
+            yield Entry("unproven", name, _cubic_trend)
+        else:
+            yield _entry("hard", name, make, ["Clarabel"], options)
+
+
+def _cubic_trend() -> Row:
+    """float64 cannot hold a proof here, and Clarabel fails. So x is judged, by its loss alone."""
+    task = signals.cubic_trend()
+    cold = once(task.solve, False)
+    seconds, answer = in_turn({"jadmm": lambda: once(task.solve, False)})["jadmm"]
+    excess = np.mean((answer.x - task.case.targets) ** 2) / 2 / task.optimum - 1
+    if not abs(excess) < 1e-3:
+        raise RuntimeError(f"the loss is {excess:.1e} off that of the least-squares cubic")
+    return {"jadmm": seconds, "compile": cold.seconds - seconds, "epochs": answer.epochs}
+
+
+def paths(options: Options) -> Iterator[Entry]:
+    """Lasso paths of 50 strengths, beside adelie."""
+    for name, case in {
+        "higgs, logistic": lambda: tasks.on("higgs", graph=False),
+        "a9a, logistic": lambda: tasks.on("a9a", graph=False),
+        "a9a, squared": lambda: tasks.on("a9a", "squared", graph=False),
+        "text, logistic": lambda: tasks.on("text", graph=False),
+        "correlated 1,000 x 5,000, logistic": lambda: tasks.correlated(1000, 5000),
+    }.items():
+        yield _entry("path", name, lambda case=case: tasks.path(case()), ["adelie"], options)
+
+
+def sweeps(options: Options) -> Iterator[Entry]:
+    """Sweeps with a graph, beside the earlier release and a loop of `solve`."""
+    for data in ("higgs", "a9a", "news"):
+
+        def make(data: str = data) -> Task:
+            return Task(tasks.on(data), strengths=np.geomspace(2e-2, 1e-5, 64))
+
+        yield _entry("sweep", f"{data}, 64 strengths", make, [], options, beside_release=True)
+    yield Entry("sweep", "news, CV classifier, 4 folds x 16 strengths", _cross_validation)
+    yield Entry("loop", "news, 8 strengths x 4 classes", _beside_a_loop)
+
+
+def _fit_by_cross_validation() -> float:
+    model = GraphGuidedClassifierCV(16, graph=datasets().edges("news"), cv=4)
+    return model.fit(*datasets().load("news")).l1_
+
+
+def _cross_validation() -> Row:
+    cold = once(_fit_by_cross_validation)
+    sides = {"jadmm": lambda: once(_fit_by_cross_validation)}
+    sides[release.RELEASE] = release.side(_fit_by_cross_validation)
+    row = {name: timed.seconds for name, timed in in_turn(sides).items()}
+    return row | {"compile": cold.seconds - row["jadmm"]}
+
+
+def _beside_a_loop() -> Row:
+    case, strengths = tasks.on("news"), np.logspace(-3, -5, 8)
+    targets = jadmm.one_vs_rest(datasets().newsgroups()[1])[1]
 
     def loop() -> list[jadmm.Solution]:
-        lanes = (dataclasses.replace(task, l1=s, targets=t) for s in strengths for t in targets)
+        lanes = (case.but(strength=s, targets=t) for s in strengths for t in targets)
         return [jadmm.solve(lane.problem()) for lane in lanes]
 
     def batch() -> jadmm.Solution:
-        return jadmm.sweep(task.problem(), strengths, targets=targets)
+        return jadmm.sweep(case.problem(), strengths, targets=targets)
 
-    cold, _ = best(batch, repeats=1), loop()
-    (seconds, _), looped = in_turn(batch, loop)
-    row = {
-        "case": "news, 8 strengths x 4 classes",
-        "jadmm": seconds,
-        "compile": cold.seconds - seconds,
-    }
-    yield row | {"loop of solve": looped.seconds}
-
-
-LOAD = """
-import numpy as np, scipy.sparse as sp
-X, A, rest = sp.load_npz("{0}/X.npz"), sp.load_npz("{0}/A.npz"), np.load("{0}/rest.npz")
-labels, edges, (n, d) = rest["labels"], rest["edges"], X.shape
-"""
-WITH_JADMM = """
-import jax, jadmm
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_compilation_cache_dir", {1})
-loss, A = jadmm.losses.logistic(X, labels), jadmm.operators.graph_guided(edges, d)
-assert jadmm.solve(jadmm.Problem(loss, jadmm.penalties.l1(1e-5), A)).converged
-"""
-WITH_CVXPY = """
-import cvxpy as cp
-x = cp.Variable(d)
-objective = cp.sum(cp.logistic(-cp.multiply(labels, X @ x))) + n * 1e-5 * cp.norm1(A @ x)
-problem = cp.Problem(cp.Minimize(objective))
-problem.solve("CLARABEL", tol_gap_abs={1}, tol_gap_rel={1}, tol_feas=max({1}, 1e-6))
-"""
-
-
-def first_call() -> Rows:
-    """Whole processes, imports included."""
-    task = tasks.first("a9a")
-    _, tol = peers.loosest(task, functools.partial(peers.clarabel_at, task), start=6)
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        sp.save_npz(folder / "X.npz", task.X)
-        sp.save_npz(folder / "A.npz", task.A)
-        np.savez(folder / "rest.npz", labels=task.targets, edges=task.operator[1])
-
-        def seconds(script: str, setting: Any) -> float:
-            return in_new_process((LOAD + script).format(folder.as_posix(), repr(setting))).seconds
-
-        peer, cache = {"Clarabel": seconds(WITH_CVXPY, tol)}, str(folder / "cache")
-        yield {"case": "a9a, new process", "jadmm": seconds(WITH_JADMM, cache)} | peer
-        yield {
-            "case": "the same, with a warm compile cache",
-            "jadmm": seconds(WITH_JADMM, cache),
-        } | peer
-
-
-def inner_step() -> Rows:
-    """An epoch of Algorithm 2 over its number of steps; ours includes the snapshot and draws."""
-    task, b = tasks.first("a9a").dense(), 20
-    problem, method = task.problem(), jadmm.methods.asvrg(batch_size=b)
-    (n, d), state = task.X.shape, method.init(problem)
-    m, epoch = 2 * n // b, compiled(method.epoch, problem, state)
-    A, At, X, labels = task.A, task.A.T.tocsr(), task.X, task.targets
-    theta, beta, rate = float(state.theta), float(state.beta), float(state.step_size)
-    batches, snapshot = np.random.default_rng(0).integers(0, n, (m, b)), np.zeros(d)
-    gradient = -labels @ X / (2 * n)
-
-    def with_numpy() -> np.ndarray:
-        z, Az, lam, z_sum, y_sum = (np.zeros(k) for k in (d, *A.shape[:1] * 2, d, A.shape[0]))
-        for rows in batches:
-            Xb, t, x = X[rows], labels[rows], (1 - theta) * snapshot + theta * z
-            estimate = t * (expit(-t * (Xb @ snapshot)) - expit(-t * (Xb @ x))) @ Xb / b + gradient
-            v = Az + lam
-            y = v - np.clip(v, -task.l1 / beta, task.l1 / beta)
-            z = z - rate * (estimate + beta * (At @ (v - y)))
-            Az = A @ z
-            lam, z_sum, y_sum = lam + Az - y, z_sum + z, y_sum + y
-        return z_sum
-
-    step, peer = (timed.seconds / m for timed in in_turn(epoch.call, with_numpy))
-    yield {"case": "a9a, asvrg, b = 20", "jadmm": step, "compile": epoch.seconds, "NumPy": peer}
-
-
-def derivatives() -> Rows:
-    """A validation loss and its gradient in the strength, beside the forward pass alone."""
-    task = tasks.first("a9a").dense()
-    problem = task.problem()
-    fits = {"solve": jadmm.solve}
-    for name in ("auto", "asvrg"):
-        for epochs in (30, 300):
-            method = getattr(jadmm.methods, name)()
-            fits[f"run, {name}, {epochs} epochs"] = functools.partial(
-                jadmm.run, method=method, epochs=epochs
-            )
-    for name, fit in fits.items():
-
-        def validation(strength: jax.Array, problem: jadmm.Problem, fit: Any = fit) -> jax.Array:
-            changed = jadmm.Problem(problem.loss, jadmm.penalties.l1(strength), problem.A)
-            return problem.loss.value(fit(changed).x)
-
-        backward = compiled(jax.value_and_grad(validation), np.float64(task.l1), problem)
-        row = {"case": name, "scratch MB": backward.scratch / 1e6, "compile": backward.seconds}
-        if "300" not in name:
-            forward = compiled(validation, np.float64(task.l1), problem)
-            (seconds, (_, slope)), alone = in_turn(backward.call, forward.call)
-            assert np.isfinite(slope)
-            row |= {"gradient": seconds, "forward": alone.seconds}
-        yield row
+    cold, singles = once(batch), [float(solution.objective) for solution in loop()]
+    np.testing.assert_allclose(np.ravel(cold.result.objective), singles, rtol=1e-6)
+    timed = in_turn({"jadmm": lambda: once(batch), "loop": lambda: once(loop)}, budget=2)
+    row = {name: each.seconds for name, each in timed.items()}
+    return row | {"compile": cold.seconds - row["jadmm"]}

@@ -1,138 +1,154 @@
-"""Turns the measurements into tables and a plot."""
+"""Turns the measurements into tables and a plot, and fills the manual's figures with them."""
 
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
 
-from .races import CAP
-from .timing import geometric_mean
+from .release import RELEASE
+from .targets import RACES, Race, Results, Standing, figure, rows_of, verdicts
+from .timing import Row
 
-Row = dict[str, Any]
-Results = dict[str, list[Row]]
+# The races in the README's table.
+HEADLINES = (
+    "Graph-guided logistic regression",
+    "Graph-guided least squares",
+    "Signals, images, maps and volumes",
+    "One logistic lasso",
+    "A lasso path of 50 strengths",
+    "One fit in a new process, compiling included",
+)
+NAMES = {"loop": "a loop of `solve`", "chain prox": "an exact prox (copt)"}
+# Within this factor, the noise of the timings could change the winner.
+LEVEL = 1.5
 
-PEERS = ("Clarabel", "SCS", "copt", "skglm", "liblinear", "saga", "loop of solve", "NumPy")
-LASSO_PEERS = ("skglm", "liblinear", "saga")
 
-
-def ratios(rows: list[Row], *peers: str) -> list[float]:
-    """The best peer's time over ours, for the rows on which a peer reached the gap."""
-    times = ([row[peer] for peer in peers if row.get(peer)] for row in rows)
-    return [min(t) / row["jadmm"] for t, row in zip(times, rows, strict=True) if t]
-
-
-def graph_cases(results: Results) -> list[Row]:
-    """The logistic cases with a graph, where jadmm too gets CSR if the peers do."""
-    rows = (row for row in results.get("reference", []) if "SCS" in row)
-    return [row | {"jadmm": row.get("jadmm, CSR", row["jadmm"])} for row in rows]
+def duration(seconds: float) -> str:
+    for unit, name in ((1, "s"), (1e-3, "ms"), (1e-6, "µs")):
+        if seconds >= unit:
+            return f"{figure(seconds / unit)} {name}"
+    return f"{figure(seconds * 1e9)} ns"
 
 
 def _cell(column: str, value: Any) -> str:
-    if value is None:
-        return "fails" if column == "Clarabel" else f"over {CAP:g} s"
-    if isinstance(value, str) or column == "epochs":
-        return str(value)
-    if column.endswith("MB"):
-        return f"{value:,.0f}" if value > 100 else f"{value:.1f}"
-    if column == "compile":
-        return f"{value:.1f} s" if value > 1 else ""  # otherwise an earlier case's program served
-    unit, name = (1, "s") if value >= 1 else (1e3, "ms") if value >= 1e-3 else (1e6, "us")
-    return f"{value * unit:.3g} {name}"
+    if isinstance(value, dict):
+        return f"{'fails after' if value['fails'] else 'over'} {duration(value['over'])}"
+    if isinstance(value, str | int):
+        return str(value).replace("|", "/")
+    if column.endswith((" MB", " x")):
+        return figure(value)
+    if column == "compile" and value < 0.5:  # an earlier case's program served
+        return ""
+    return duration(value)
 
 
-def _markdown(header: list[str], lines: list[list[str]]) -> str:
+def markdown(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in (header, ["---"] * len(header), *lines))
 
 
-def table(rows: list[Row]) -> str:
-    columns = list(dict.fromkeys(column for row in rows for column in row))
-    return _markdown(columns, [[_cell(c, row.get(c, "")) for c in columns] for row in rows])
+def table(rows: Mapping[str, Row], without: Sequence[str] = ()) -> str:
+    columns = dict.fromkeys(column for row in rows.values() for column in row)
+    columns = [column for column in columns if column not in ("kind", *without)]
+    columns.sort(key=lambda column: column in ("compile", "epochs", "failed"))
+    lines = ([name, *(_cell(c, row.get(c, "")) for c in columns)] for name, row in rows.items())
+    return markdown(["case", *columns], lines)
+
+
+def line(name: str, row: Row) -> str:
+    cells = {column: _cell(column, value) for column, value in row.items() if column != "kind"}
+    return f"[{name}] " + "; ".join(f"{column} {cell}" for column, cell in cells.items() if cell)
 
 
 def targets(results: Results) -> str:
-    """One line for each target whose section has been run."""
-    lines = []
+    return markdown(["Work", "Target", "Measured", "Verdict"], verdicts(results))
 
-    def add(work: str, beside: str, target: str, measured: str, met: bool) -> None:
-        lines.append([work, beside, target, measured, "met" if met else "**missed**"])
 
-    def race(work: str, beside: str, found: list[float], mean: float, worst: float = 0) -> None:
-        target, measured = f"{mean:g}x", f"{geometric_mean(found):.3g}x"
-        if len(found) > 1:
-            target += f", none under {worst:g}x" * (worst > 0)
-            measured += f" over {len(found)} cases, {min(found):.3g}x at worst"
-        add(work, beside, target, measured, geometric_mean(found) >= mean and min(found) >= worst)
+def _public(results: Results) -> Iterator[tuple[Race, Standing]]:
+    for race in RACES:
+        if race.public and (found := race.standing(results)):
+            yield race, found
 
-    if rows := results.get("reference"):
-        race(
-            "Dense reference cases, X dense",
-            "Clarabel",
-            ratios(rows, "Clarabel"),
-            20,
-        )
-        race("Logistic graph cases", "Clarabel", ratios(graph_cases(results), "Clarabel"), 100, 30)
-    if rows := results.get("lasso"):
-        race(
-            "Plain lasso cases",
-            "best of liblinear, saga, skglm",
-            ratios(rows, *LASSO_PEERS),
-            3,
-            0.5,
-        )
-    if rows := results.get("rows"):
-        row = rows[-1]
-        cost, share = row["jadmm"] / row["one gradient"], row["scratch MB"] / row["X MB"]
-        add(f"{row['case']}: time", "one full gradient", "at most 6", f"{cost:.1f}", cost <= 6)
-        add(f"{row['case']}: scratch memory", "X", "at most 0.3", f"{share:.2f}", share <= 0.3)
-    if rows := results.get("sweep"):
-        race("Sweep of 8 x 4 on news", "a loop of `solve`", ratios(rows, "loop of solve"), 3)
-    if rows := results.get("first_call"):
-        race(
-            "First call on a9a, new process",
-            "Clarabel, new process",
-            ratios(rows[:1], "Clarabel"),
-            2,
-        )
-    if rows := results.get("inner_step"):
-        race("Inner step of `asvrg`", "a NumPy loop", ratios(rows, "NumPy"), 5)
-    if rows := results.get("wide"):
-        race("Text graph cases", "Clarabel", ratios(rows[:2], "Clarabel"), 20)
-        for row in rows[2:]:
-            race(row["case"].split(",")[0].capitalize(), "Clarabel", ratios([row], "Clarabel"), 1)
-    if rows := results.get("sparse"):
-        peak = rows[-1]["process MB"] / 1e3
-        add(f"Sparse {rows[-1]['case']}: peak memory", "", "under 2 GB", f"{peak:.2f} GB", peak < 2)
-    for row in results.get("derivatives", []):
-        if "forward" in row:
-            cost, limit = row["gradient"] / row["forward"], 2 if row["case"] == "solve" else 5
-            add(
-                f"Gradient through {row['case']}",
-                "the forward pass",
-                f"at most {limit}",
-                f"{cost:.1f}",
-                cost <= limit,
+
+def _covered(found: Standing) -> str:
+    """The cases of a mean, by their data sets."""
+    cases = [*found.ratios, *found.failed]
+    names = ", ".join(dict.fromkeys(case.split(", ")[0] for case in cases))
+    return names if len(cases) == 1 else f"{len(cases)}: {names}"
+
+
+def _summary(results: Results, works: Sequence[str] | None = None) -> str:
+    lines = (
+        [race.work, NAMES.get(race.beside, race.beside), str(found), _covered(found)]
+        for race, found in _public(results)
+        if works is None or race.work in works
+    )
+    return markdown(["Work", "Beside", "Their time over ours: mean (range)", "Cases"], lines)
+
+
+def _sentences(results: Results) -> str:
+    groups: dict[str, list[str]] = {"jadmm is ahead": [], "It is level": [], "It is behind": []}
+    for race, found in _public(results):
+        place = 2 if not found.ratios else int(found.mean < LEVEL) + int(found.mean < 1 / LEVEL)
+        list(groups.values())[place].append(race.work)
+    return "\n".join(f"- **{key}:** {'; '.join(works)}." for key, works in groups.items() if works)
+
+
+def _headlines(results: Results) -> str:
+    text = _summary(results, HEADLINES)
+    for name, row in rows_of(results, "tall", ("tallest",)).items():
+        if "failed" not in row:
+            cost = figure(row["jadmm"] / row["one gradient"])
+            text += (
+                f"\n\nOn {name} resampled rows of HIGGS, a solve takes {duration(row['jadmm'])}: "
+                f"the cost of {cost} full gradients."
             )
-    return _markdown(["Work", "Beside", "Target", "Measured", ""], lines)
+    return text
+
+
+def blocks(results: Results) -> dict[str, str]:
+    """What the manual's marked places are filled with, by their names."""
+    hidden = (RELEASE, "earlier fusions")
+    found = {name: table(rows, hidden) for name, rows in results.items()}
+    for name, section, kinds in (
+        ("reference", "reference", ("logistic", "huber_hinge", "squared")),
+        ("lasso", "reference", ("lasso",)),
+        ("models", "models", ("Poisson", "Tweedie", "Huber", "multinomial", "hinge", "quantile")),
+        ("other_lassos", "models", ("multinomial lasso", "Poisson lasso", "multi-task lasso")),
+        ("first_call", "first_call", ("first call", "process")),
+    ):
+        if rows := rows_of(results, section, kinds):
+            found[name] = table(rows, hidden)
+    summaries = {"summary": _summary, "sentences": _sentences, "headlines": _headlines}
+    return found | {name: make(results) for name, make in summaries.items()}
+
+
+def filled(page: str, texts: Mapping[str, str]) -> str:
+    """The page, with each text between `<!-- its name -->` and the next `<!-- end -->`."""
+
+    def replace(match: re.Match[str]) -> str:
+        name = match[1]
+        return f"<!-- {name} -->\n\n{texts[name]}\n\n<!-- end -->" if name in texts else match[0]
+
+    return re.sub(r"<!-- (\w+) -->\n.*?<!-- end -->", replace, page, flags=re.S)
 
 
 def plot(results: Results, path: Path) -> None:
-    groups = {
-        "Logistic, with a graph": graph_cases(results),
-        "Plain lasso": results.get("lasso", []),
-        "Wide": results.get("wide", []),
-    }
-    groups = {title: rows for title, rows in groups.items() if rows}
-    if not groups:
-        return
-    heights = [len(rows) + 1 for rows in groups.values()]
-    figure = plt.figure(figsize=(9, 1.5 + sum(heights) / 4.5), layout="constrained")
-    panels = figure.subplots(len(groups), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-    for axes, (title, rows) in zip(panels, groups.items(), strict=True):
-        for k, (name, marker) in enumerate(zip(("jadmm", *PEERS), "os^vDPX", strict=False)):
-            if points := [(row[name], row["case"]) for row in rows if row.get(name)]:
-                axes.scatter(*zip(*points, strict=True), marker=marker, color=f"C{k}", label=name)
-        axes.set(xscale="log", title=title, ylim=(len(rows) - 0.4, -0.6))
-        axes.grid(alpha=0.3)
-        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    panels[-1].set_xlabel("seconds to a relative gap of 1e-6, after compiling")
-    figure.savefig(path, dpi=100)
+    """A line for each race, and a dot for each of its cases."""
+    races = [(race, found) for race, found in _public(results) if found.ratios]
+    drawing = Figure(figsize=(9, 1.2 + 0.36 * len(races)), layout="constrained")
+    axes, labels = drawing.subplots(), []
+    for line, (race, found) in enumerate(races):
+        ratios = list(found.ratios.values())
+        colours = ["#0072B2" if ratio >= 1 else "#D55E00" for ratio in ratios]
+        axes.scatter(ratios, [line] * len(ratios), c=colours, alpha=0.6, linewidths=0)
+        axes.plot(found.mean, line, "k|", markersize=14)
+        labels.append(f"{race.work}\nbeside {NAMES.get(race.beside, race.beside).replace('`', '')}")
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set_yticks(range(len(races)), labels, fontsize=8)
+    axes.set(xscale="log", ylim=(max(len(races), 1) - 0.5, -0.5))
+    axes.set_xlabel("their time over jadmm's: a dot for each case, and the mean")
+    axes.xaxis.set_major_formatter("{x:g}x")
+    axes.grid(alpha=0.3)
+    drawing.savefig(path, dpi=100)

@@ -1,80 +1,144 @@
-"""How time and memory grow. Each section yields rows of measurements; times are in seconds."""
+"""How time and memory grow with the rows, the columns, the lanes and the derivative."""
 
+import functools
 import json
 import resource
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array, lax
 
 import jadmm
+from jadmm.estimators import GraphGuidedRegressorCV
 
-from . import tasks
-from .races import Rows
-from .timing import Compiled, best, compiled, in_new_process, in_turn
+from ..reference import structured
+from . import signals, tasks
+from .race import Options
+from .startup import in_new_process
+from .timing import Compiled, Entry, Row, Timed, compiled, in_turn, once
+
+# Rows, and the columns for each: on both sides of where `auto` changes its metric.
+SHAPES = {
+    200: (100, 1000, 5000),
+    1000: (100, 300, 1000, 2000, 2200, 5000),
+    20_000: (100, 300, 1000),
+}
 
 
-def _measure(function: Callable[..., jadmm.Solution], *arguments: Any) -> dict[str, float]:
-    program = compiled(function, *arguments)
-    return _row(program, *best(program.call))
-
-
-def _row(program: Compiled, seconds: float, solution: jadmm.Solution) -> dict[str, float]:
-    if not solution.converged.all():
+def _row(program: Compiled, timed: Timed) -> Row:
+    seconds, solution = timed
+    if not np.all(solution.converged):
         raise RuntimeError(f"not converged: {solution!r}")
-    row = {"jadmm": seconds, "compile": program.seconds, "epochs": int(solution.epochs.max())}
+    row = {"jadmm": seconds, "compile": program.seconds, "epochs": int(np.max(solution.epochs))}
     return row | {"scratch MB": program.scratch / 1e6}
 
 
-@jax.jit
-def _full_gradient(X: jax.Array, labels: jax.Array, x: jax.Array) -> jax.Array:
-    return (-labels * jax.nn.sigmoid(-labels * (X @ x))) @ X / len(X)
+def _measure(function: Callable[..., jadmm.Solution], *arguments: Any) -> Row:
+    program = compiled(function, *arguments)
+    return _row(program, in_turn({"jadmm": program.call})["jadmm"])
 
 
-def rows() -> Rows:
-    """HIGGS's shape, already on the device. Building the problem counts, with its checks."""
+def _gradient(X: Array, labels: Array, x: Array) -> Array:
+    return (-labels * jax.nn.sigmoid(-labels * (X @ x))) @ X
+
+
+def _gradient_in_blocks(rows: int, X: Array, labels: Array, x: Array) -> Array:
+    """It reads X once, since a block stays in the cache between its two products."""
+
+    def add(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + _gradient(*block, x), None
+
+    return lax.scan(add, 0 * x, (X.reshape(-1, rows, len(x)), labels.reshape(-1, rows)))[0]
+
+
+def tall(options: Options) -> Iterator[Entry]:
+    """Resampled rows of HIGGS, already on the device, beside the fastest of four gradients."""
     for n in (77_000, 770_000, 7_700_000):
-        yield _tall(n)
+        yield Entry("tallest" if n > 1e6 else "tall", f"{n:,} x 28", functools.partial(_tall, n))
 
 
-def _tall(n: int) -> dict[str, Any]:
-    task = tasks.higgs_like(n)
-    task.X, task.targets = jax.device_put((task.X, task.targets))
-    program = compiled(jadmm.solve, task.problem())
-    (seconds, solution), building, gradient = in_turn(
-        program.call, task.problem, lambda: _full_gradient(task.X, task.targets, np.ones(28))
-    )
-    row = {"case": f"{n:,} x 28"} | _row(program, building.seconds + seconds, solution)
-    return row | {"one gradient": gradient.seconds, "X MB": task.X.nbytes / 1e6}
+def _tall(n: int) -> Row:
+    case = tasks.higgs_like(n)
+    case = case.but(X=jax.device_put(case.X), targets=jax.device_put(case.targets))
+    program, arguments = compiled(jadmm.solve, case.problem()), (case.X, case.targets, np.ones(28))
+    forms = [_gradient, *(functools.partial(_gradient_in_blocks, k) for k in (200, 1000, 7000))]
+    gradients = {str(k): compiled(form, *arguments).call for k, form in enumerate(forms)}
+    sides = {"jadmm": program.call, "building": lambda: once(case.problem)}
+    timed = in_turn(sides | gradients, budget=2)
+    row = _row(program, timed["jadmm"])
+    row["jadmm"] += timed["building"].seconds  # with its checks of the data
+    row["one gradient"] = min(timed[name].seconds for name in gradients)
+    return row | {"X MB": case.X.nbytes / 1e6}
 
 
-def growth() -> Rows:
-    """Columns, edges and lanes, each at its usual size and at ten times that."""
-    usual = tasks.generated(20_000, 100, edges=300)
-    for name, task in (
-        ("20,000 x 100, 300 edges", usual),
-        ("1,000 columns", tasks.generated(20_000, 1000, edges=300)),
-        ("3,000 edges", tasks.generated(20_000, 100, edges=3000)),
-    ):
-        yield {"case": name} | _measure(jadmm.solve, task.problem())
-    for lanes in (8, 80):
-        strengths = usual.l1 * np.logspace(1, -1, lanes)
-        yield {"case": f"{lanes} lanes"} | _measure(jadmm.sweep, usual.problem(), strengths)
+def tenfold(options: Options) -> Iterator[Entry]:
+    """A sweep with ten times the lanes, and each long job at ten times its size."""
+
+    def lanes(factor: int) -> Compiled:
+        case = tasks.generated(20_000, 100, edges=300)
+        return compiled(jadmm.sweep, case.problem(), case.strength * np.logspace(1, -1, 8 * factor))
+
+    def job(name: str, factor: int) -> Compiled:
+        solve = functools.partial(jadmm.solve, max_epochs=200)  # a failure must not take an hour
+        return compiled(solve, signals.job(name, scale=factor).problem())
+
+    yield Entry("lanes", "8 lanes on 20,000 x 100", functools.partial(_tenfold, lanes))
+    for name in structured().JOBS:
+        yield Entry("job", name, functools.partial(_tenfold, functools.partial(job, name)))
 
 
-def sparse() -> Rows:
+def _tenfold(make: Callable[[int], Compiled]) -> Row:
+    usual, large = make(1), make(10)
+    timed = in_turn({"usual": usual.call, "large": large.call})
+    seconds = _row(large, timed["large"])["jadmm"]
+    row = {"jadmm": _row(usual, timed["usual"])["jadmm"], "at ten times": seconds}
+    return row | {"time x": seconds / row["jadmm"], "memory x": large.memory / usual.memory}
+
+
+def shapes(options: Options) -> Iterator[Entry]:
+    """Dense logistic regression fused along a chain, on a grid of rows and columns."""
+
+    def measure(n: int, d: int) -> Row:
+        row = _measure(jadmm.solve, tasks.generated(n, d).problem())
+        return row | {"for each entry of X": row["jadmm"] / (n * d)}
+
+    for n, columns in SHAPES.items():
+        for d in columns:
+            yield Entry(f"{n} rows", f"{n:,} x {d:,}", functools.partial(measure, n, d))
+    yield Entry("spectra", "`GraphGuidedRegressorCV` on 60 generated spectra of 401", _spectra)
+
+
+def _spectra() -> Row:
+    rng, wavelengths = np.random.default_rng(0), np.linspace(0, 1, 401)
+    peaks = np.exp(-(((wavelengths - rng.random((12, 1))) / 0.04) ** 2))
+    amounts = rng.lognormal(0, 0.3, (60, 12))
+    X = amounts @ peaks + 0.003 * rng.normal(size=(60, 401))
+    targets = amounts[:, :3] @ [2.0, -1.0, 1.0] + 0.05 * rng.normal(size=60)
+
+    def fit() -> Timed:
+        return once(lambda: GraphGuidedRegressorCV(graph=np.c_[:400, 1:401]).fit(X, targets).l1_)
+
+    cold, seconds = fit().seconds, in_turn({"jadmm": fit})["jadmm"].seconds
+    return {"jadmm": seconds, "compile": cold - seconds}
+
+
+def sparse(options: Options) -> Iterator[Entry]:
     """50 non-zeros a row and a chain graph, to 1e-4, each in a process of its own."""
-    for n in (20_000, 200_000):
+
+    def measure(n: int) -> Row:
         code = f"from benchmarks.speed.scale import print_sparse; print_sparse({n})"
-        yield json.loads(in_new_process(code).result)
+        return json.loads(in_new_process(code).result)
+
+    for n in (20_000, 200_000):
+        yield Entry("sparse", f"{n:,} x {n // 2:,}", functools.partial(measure, n))
 
 
 def print_sparse(n: int) -> None:
     jax.config.update("jax_enable_x64", True)
     problem = tasks.generated(n, n // 2, per_row=50).problem()
-    row = {"case": f"{n:,} x {n // 2:,}"} | _measure(lambda p: jadmm.solve(p, tol=1e-4), problem)
-    row["an epoch"] = row["jadmm"] / row["epochs"]
+    row = _measure(lambda problem: jadmm.solve(problem, tol=1e-4), problem)
     print(json.dumps(row | {"process MB": _peak_bytes() / 1e6}))
 
 
@@ -85,3 +149,26 @@ def _peak_bytes() -> float:
             return 1024 * next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
     except FileNotFoundError:
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def derivatives(options: Options) -> Iterator[Entry]:
+    """A loss at the solution and its gradient in the strength, beside the forward pass alone."""
+    yield Entry("implicit", "`solve`", functools.partial(_derivative, jadmm.solve))
+    for name in ("auto", "asvrg"):
+        fit = functools.partial(jadmm.run, method=getattr(jadmm.methods, name)(), epochs=30)
+        yield Entry("unrolled", f"`run`, `{name}`, 30 epochs", functools.partial(_derivative, fit))
+
+
+def _derivative(fit: Callable[[jadmm.Problem], jadmm.Solution]) -> Row:
+    def fitted_loss(strength: Array, problem: jadmm.Problem) -> Array:
+        changed = jadmm.Problem(problem.loss, jadmm.penalties.l1(strength), problem.A)
+        return problem.loss.value(fit(changed).x)
+
+    arguments = np.float64(1e-5), tasks.on("a9a").problem()
+    backward = compiled(jax.value_and_grad(fitted_loss), *arguments)
+    forward = compiled(fitted_loss, *arguments)
+    timed = in_turn({"gradient": backward.call, "forward": forward.call}, budget=2)
+    if not np.isfinite(timed["gradient"].result[1]):
+        raise RuntimeError("the gradient is not finite")
+    row = {name: each.seconds for name, each in timed.items()}
+    return row | {"compile": backward.seconds, "scratch MB": backward.scratch / 1e6}

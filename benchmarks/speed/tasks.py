@@ -1,114 +1,138 @@
-"""The problems that are timed, as NumPy and SciPy arrays."""
+"""The problems that are timed. Each is a `Case` of the tests, with its objective in NumPy."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.datasets import load_sample_image
 
 import jadmm
+from tests.oracle import Case
 
 from ..reference import datasets
 
-# Below this share of non-zeros, every solver is given X as a sparse matrix.
+# Below this share of non-zeros, X is given as a sparse matrix.
 SPARSE_BELOW = 0.2
+OUTPUTS = 4
+
+
+class Answer(NamedTuple):
+    x: Any
+    intercept: Any = 0.0
+    epochs: int = 0
 
 
 @dataclasses.dataclass
 class Task:
-    """Minimise mean loss + l2/2 |x|^2 + l1 |A x|_1."""
+    """One problem, or a path of them if `strengths` is given."""
 
-    data: str
-    X: Any
-    targets: np.ndarray
-    A: Any  # a SciPy matrix, for the peers
-    operator: tuple[Any, ...]  # the name and arguments of the same A in jadmm.operators
-    loss: str
-    l1: float
-    l2: float = 0.0
-    optimum: float | None = None
-
-    @property
-    def name(self) -> str:
-        return f"{self.data}, {self.loss}, l1={self.l1:g}" + f", l2={self.l2:g}" * (self.l2 > 0)
-
-    @property
-    def is_lasso(self) -> bool:
-        return self.operator[0] == "identity"
+    case: Case
+    optimum: Any = None
+    strengths: np.ndarray | None = None
+    build: Callable[[], jadmm.Problem] | None = None  # if not `case.problem`
 
     def problem(self) -> jadmm.Problem:
-        kind, *arguments = self.operator
-        loss = getattr(jadmm.losses, self.loss)(self.X, self.targets, l2=self.l2)
-        A = getattr(jadmm.operators, kind)(*arguments)
-        return jadmm.Problem(loss, jadmm.penalties.l1(self.l1), A)
+        return (self.build or self.case.problem)()
 
-    def objective(self, x: Any) -> float:
-        return datasets().objective(x, self.X, self.targets, self.A, self.loss, self.l1, self.l2)
+    def solve(self, checked: bool = True, **options: Any) -> Answer:
+        """Builds the problem and solves it, with default arguments."""
+        if self.strengths is None:
+            found = jadmm.solve(self.problem(), **options)
+        else:
+            found = jadmm.sweep(self.problem(), self.strengths, **options)
+        if checked and not np.all(np.asarray(found.status) == jadmm.Status.CONVERGED):
+            raise RuntimeError(f"not converged: {found!r}")
+        return Answer(np.asarray(found.x), np.asarray(found.intercept), int(np.max(found.epochs)))
 
-    def gap(self, x: Any) -> float:
-        """The true relative gap; inf if a solver gave nothing."""
-        return (
-            np.inf if x is None else np.nan_to_num(self.objective(x) / self.optimum - 1, nan=np.inf)
-        )
+    def objective(self, answer: Answer) -> np.ndarray:
+        if self.strengths is None:
+            return np.array(self.case.objective(np.ravel(answer.x), answer.intercept))
+        lanes = zip(self.strengths, answer.x, strict=True)
+        return np.array([self.case.but(strength=s).objective(x, 0.0) for s, x in lanes])
 
-    def dense(self) -> "Task":
-        return dataclasses.replace(self, X=self.X.toarray()) if sp.issparse(self.X) else self
-
-
-def reference() -> Iterator[Task]:
-    shared = datasets()
-    for case in shared.cases():
-        (X, labels), edges = shared.load(case["data"]), shared.case_edges(case)
-        X = sp.csr_matrix(X) if sp.issparse(X) or np.mean(X != 0) < SPARSE_BELOW else X
-        if sp.issparse(X):  # liblinear takes no other index type
-            X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)
-        d = X.shape[1]
-        operator = ("graph_guided", edges, d) if len(edges) else ("identity", d)
-        numbers = (case[name] for name in ("loss", "l1", "l2", "optimum"))
-        yield Task(case["data"], X, labels, shared.operator(edges, d), operator, *numbers)
+    def gap(self, answer: Answer | None) -> float:
+        """The true relative error of the objective, in the worst lane; inf if there is none."""
+        if answer is None:
+            return np.inf
+        with np.errstate(all="ignore"):
+            error = np.nan_to_num(self.objective(answer) / self.optimum - 1, nan=np.inf)
+        if self.case.penalty not in ("box", "bounded_l1") and error.min() < -1e-6:
+            raise RuntimeError(f"the optimum is wrong: a solver found {-error.min():.1e} less")
+        return float(np.abs(error).max())
 
 
-def first(data: str) -> Task:
-    """The paper's setting on one data set: logistic, with its graph and l1 = 1e-5."""
-    return next(task for task in reference() if task.data == data)
+def preferred(X: Any) -> Any:
+    if not sp.issparse(X) and np.mean(X != 0) >= SPARSE_BELOW:
+        return X
+    X = sp.csr_array(X)
+    X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)  # for liblinear
+    return X
 
 
-def _differences(d: int, order: int = 1) -> Any:
-    A = sp.eye_array(d, format="csr")
-    for _ in range(order):
-        A = A[1:] - A[:-1]
-    return A
+def on(data: str, loss: str = "logistic", graph: bool = True, **options: Any) -> Case:
+    """A reference data set as its loader gives it: dense, but for "text"."""
+    X, labels = datasets().load(data)
+    operator = {"edges": datasets().edges(data)} if graph else {"operator": "identity"}
+    return Case(X, labels, loss, **operator, **{"strength": 1e-5} | options)
 
 
-def trend_filtering(n: int = 10_000) -> Task:
-    line = np.interp(np.linspace(0, 1, n), [0, 0.2, 0.5, 0.7, 1], [0, 2, -1, 1, 0.5])
-    series = line + 0.3 * np.random.default_rng(0).normal(size=n)
-    X, operator = sp.eye_array(n, format="csr"), ("differences", n, 2)
-    return Task(
-        f"trend filtering, {n:,} points",
-        X,
-        series,
-        _differences(n, 2),
-        operator,
-        "squared",
-        1000 / n,
-    )
+def reference(listed: dict[str, Any]) -> Task:
+    graph = listed["graph"] != "none"
+    case = on(listed["data"], listed["loss"], graph, strength=listed["l1"], l2=listed["l2"])
+    return Task(case.but(X=preferred(case.X)), listed["optimum"])
 
 
-def total_variation(side: int = 256) -> Task:
-    image = load_sample_image("china.jpg").mean(axis=2)[100 : 100 + side, 100 : 100 + side] / 255
-    noisy = image.ravel() + 0.1 * np.random.default_rng(0).normal(size=side**2)
-    along, eye = _differences(side), sp.eye_array(side)
-    A = sp.vstack([sp.kron(along, eye), sp.kron(eye, along)], format="csr")
-    X, operator = sp.eye_array(side**2, format="csr"), ("grid", (side, side))
-    return Task(
-        f"total variation, {side} x {side}", X, noisy, A, operator, "squared", 0.1 / side**2
-    )
+def name(listed: dict[str, Any]) -> str:
+    ridge, plain = f", l2={listed['l2']:g}" * (listed["l2"] > 0), listed["graph"] == "none"
+    return f"{listed['data']}, {listed['loss']}, l1={listed['l1']:g}{ridge}" + ", no graph" * plain
 
 
-def generated(n: int, d: int, per_row: int | None = None, edges: int | None = None) -> Task:
+def with_targets(data: str, loss: str, graph: bool = True) -> Task:
+    """Real rows, and targets drawn from a sparse model. The hinge keeps the real labels."""
+    rng, case = np.random.default_rng(0), on(data, loss, graph, strength=1e-3, intercept=graph)
+    n, d = case.X.shape
+    signals = case.X @ (rng.normal(size=(d, OUTPUTS)) * (rng.random((d, 1)) < 0.3))
+    signals = (signals - graph * signals.mean(axis=0)) / signals.std(axis=0)
+    signal, rate = signals[:, 0], np.exp(np.clip(signals[:, 0] / 2, -3, 3))
+
+    def classes() -> np.ndarray:
+        noisy = signals + rng.gumbel(size=signals.shape)
+        return datasets().newsgroups()[1] if data == "news" else noisy.argmax(axis=1)
+
+    targets = {
+        "hinge": lambda: case.targets,
+        "glm_poisson": lambda: 1.0 * rng.poisson(rate),
+        "tweedie": lambda: rng.gamma(2 * rng.poisson(rate), 0.5),
+        "glm_huber": lambda: signal + rng.standard_t(2, n),
+        "quantile": lambda: signal + rng.standard_t(2, n),
+        "multinomial": classes,
+        "squared": lambda: signals + rng.normal(size=signals.shape),
+    }[loss]()
+    case = case.but(X=preferred(case.X), targets=targets, classes=OUTPUTS, level=0.75)
+    if loss == "squared":
+        case = case.but(penalty="group", groups=np.arange(d * OUTPUTS) // OUTPUTS, strength=1e-2)
+    return Task(case)
+
+
+def path(case: Case, count: int = 50) -> Task:
+    """Strengths from the one that zeroes the lasso to 1e-3 of it, or 1e-2 if X is wide."""
+    n, d = case.X.shape
+    top = np.abs(case.targets @ case.X).max() / n / (2 if case.loss == "logistic" else 1)
+    return Task(case, strengths=top * np.geomspace(1, 1e-3 if n > d else 1e-2, count))
+
+
+def correlated(n: int, d: int) -> Case:
+    """A logistic lasso whose columns share one factor, and another in each block of 50."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n, d)) + np.repeat(rng.normal(size=(n, d // 50)), 50, axis=1)
+    X = (X + rng.normal(size=(n, 1)) / 2) / 1.5
+    signal = X[:, rng.choice(d, 30, replace=False)] @ rng.normal(size=30)
+    labels = np.where(3 * signal / signal.std() + rng.logistic(size=n) > 0, 1.0, -1.0)
+    return Case(X, labels, operator="identity")
+
+
+def generated(n: int, d: int, per_row: int | None = None, edges: int | None = None) -> Case:
     """Logistic data with piecewise constant coefficients, on a chain or on random edges."""
     rng = np.random.default_rng(0)
     if per_row is None:
@@ -123,14 +147,14 @@ def generated(n: int, d: int, per_row: int | None = None, edges: int | None = No
     pairs = np.c_[: d - 1, 1:d] if edges is None else rng.integers(0, d, (edges, 2))
     # A twentieth of the strength that zeroes the plain lasso, shared among a column's edges.
     l1 = np.abs(labels @ X).max() / (2 * n) / 20 / max(len(pairs) / d, 1)
-    return Task("generated", X, labels, None, ("graph_guided", pairs, d), "logistic", l1)
+    return Case(X, labels, strength=l1, edges=pairs)
 
 
-def higgs_like(n: int) -> Task:
+def higgs_like(n: int) -> Case:
     """Rows of the HIGGS sample drawn with replacement, with 10% noise so that none repeats."""
-    task, rng = first("higgs"), np.random.default_rng(0)
-    rows = rng.integers(0, len(task.X), n)
-    X = rng.standard_normal((n, task.X.shape[1]))
-    X *= 0.1 * task.X.std(axis=0)
-    X += task.X[rows]
-    return dataclasses.replace(task, X=X, targets=task.targets[rows], optimum=None)
+    case, rng = on("higgs"), np.random.default_rng(0)
+    rows = rng.integers(0, len(case.X), n)
+    X = rng.standard_normal((n, case.X.shape[1]))
+    X *= 0.1 * case.X.std(axis=0)
+    X += case.X[rows]
+    return case.but(X=X, targets=case.targets[rows])

@@ -1,19 +1,27 @@
 """How time and memory are measured."""
 
-import subprocess
-import sys
+import gc
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-import jadmm
-
-from .tasks import Task
-
 GAP = 1e-6
+# A side is called up to this often, and no more once its calls have taken this many seconds.
+REPEATS, BUDGET = 5, 0.5
+
+Row = dict[str, Any]
+
+
+class Entry(NamedTuple):
+    """One case of a section. A mean is taken over all the cases of a kind."""
+
+    kind: str
+    name: str
+    measure: Callable[[], Row]
 
 
 class Timed(NamedTuple):
@@ -21,60 +29,48 @@ class Timed(NamedTuple):
     result: Any
 
 
-def once(work: Callable[[], Any]) -> Timed:
+def once(work: Callable[..., Any], *arguments: Any) -> Timed:
     start = time.perf_counter()
-    result = jax.block_until_ready(work())
+    result = jax.block_until_ready(work(*arguments))
     return Timed(time.perf_counter() - start, result)
 
 
-def best(work: Callable[[], Any], repeats: int = 5, budget: float = 1.5) -> Timed:
-    """The fastest of several calls; fewer of them once they have used `budget` seconds."""
-    runs = [once(work)]
-    while len(runs) < repeats and sum(run.seconds for run in runs) < budget:
-        runs.append(once(work))
-    return min(runs, key=lambda run: run.seconds)
-
-
-def in_turn(*works: Callable[[], Any]) -> list[Timed]:
-    """The fastest of five calls of each, taken in turns so that a slow spell hits them all."""
-    runs = [[once(work) for work in works] for _ in range(5)]
-    return [min(calls, key=lambda run: run.seconds) for calls in zip(*runs, strict=True)]
-
-
-def ours(task: Task) -> dict[str, float]:
-    """Builds and solves the task with default arguments. It must converge, and truthfully."""
-    cold = once(lambda: jadmm.solve(task.problem()))
-    seconds, solution = best(lambda: jadmm.solve(task.problem()))
-    if task.optimum is None:  # then the peers are judged against a far tighter solve
-        task.optimum = task.objective(jadmm.solve(task.problem(), tol=GAP / 100).x)
-    if not solution.converged or task.gap(solution.x) > GAP:
-        raise RuntimeError(
-            f"{task.name}: {solution!r}, at a true gap of {task.gap(solution.x):.1e}"
-        )
-    return {
-        "jadmm": seconds,
-        "compile": max(cold.seconds - seconds, 0),
-        "epochs": int(solution.epochs),
-    }
+def in_turn(
+    sides: Mapping[str, Callable[[], Timed]],
+    earlier: Mapping[str, Timed] | None = None,
+    budget: float = BUDGET,
+) -> dict[str, Timed]:
+    """Each side's fastest call. They take turns, so that a slow spell hits them all."""
+    runs = {name: [earlier[name]] if earlier and name in earlier else [] for name in sides}
+    for _ in range(REPEATS):
+        for name, side in sides.items():
+            if sum(run.seconds for run in runs[name]) < budget:
+                runs[name].append(side())
+    return {name: min(calls, key=lambda run: run.seconds) for name, calls in runs.items()}
 
 
 class Compiled(NamedTuple):
-    call: Callable[[], Any]
+    call: Callable[[], Timed]
     seconds: float
     scratch: int  # bytes, as XLA plans them, apart from the arguments and results
+    memory: int  # with those
+    fusions: int
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
     seconds, program = once(lambda: jax.jit(function).lower(*arguments).compile())
-    return Compiled(
-        lambda: program(*arguments), seconds, program.memory_analysis().temp_size_in_bytes
-    )
+    plan, fusions = program.memory_analysis(), program.as_text().count(" fusion(")
+    scratch = plan.temp_size_in_bytes
+    memory = scratch + plan.argument_size_in_bytes + plan.output_size_in_bytes
+    return Compiled(lambda: once(program, *arguments), seconds, scratch, memory, fusions)
 
 
-def in_new_process(code: str) -> Timed:
-    """The time of a whole Python process, and what it printed."""
-    command = [sys.executable, "-c", code]
-    return once(lambda: subprocess.run(command, check=True, capture_output=True, text=True).stdout)
+def free_compiled_programs() -> None:
+    """Each compiled kernel takes memory maps, and Linux ends a process that has about 65,000."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -1,0 +1,158 @@
+"""What is compared with what, and the figure that each comparison aims for."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from .races import MODELS
+from .release import RELEASE
+from .timing import Row, geometric_mean
+
+# For each section, each case's row. A row has its "kind", and "failed" or its measurements.
+Results = dict[str, dict[str, Row]]
+
+
+def rows_of(results: Results, section: str, kinds: tuple[str, ...]) -> dict[str, Row]:
+    return {name: row for name, row in results.get(section, {}).items() if row["kind"] in kinds}
+
+
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 9.95 else f"{value:.2g}"
+
+
+class Standing(NamedTuple):
+    """The best peer's time over ours. One that stopped short counts with the time that it took."""
+
+    ratios: dict[str, float]
+    short: int  # cases in which the best peer stopped short, so that the ratio is a lower bound
+    failed: list[str]  # cases that jadmm failed
+
+    @property
+    def mean(self) -> float:
+        return geometric_mean(self.ratios.values())
+
+    @property
+    def worst(self) -> float:
+        return min(self.ratios.values())
+
+    def __str__(self) -> str:
+        text = f"{'over ' * (self.short > 0)}{figure(self.mean)}x" if self.ratios else ""
+        if len(self.ratios) > 1:
+            text += f" ({figure(self.worst)}x to {figure(max(self.ratios.values()))}x)"
+        failures = f"jadmm fails on {'; '.join(self.failed)}" if self.failed else ""
+        return "; ".join(part for part in (text, failures) if part)
+
+
+class Race(NamedTuple):
+    work: str
+    section: str
+    kinds: tuple[str, ...]
+    peers: tuple[str, ...]
+    mean: float = 0  # the least geometric mean that meets the target; 0 if there is no target
+    worst: float = 0
+    public: bool = True  # whether it helps a user to choose a solver
+
+    @property
+    def beside(self) -> str:
+        return "the best of " * (len(self.peers) > 1) + ", ".join(self.peers)
+
+    def standing(self, results: Results) -> Standing | None:
+        ratios, short, failed = {}, 0, []
+        for name, row in rows_of(results, self.section, self.kinds).items():
+            if "failed" in row:
+                failed.append(name)
+            elif cells := [row[peer] for peer in self.peers if peer in row]:
+                reached = [cell for cell in cells if not isinstance(cell, dict)]
+                ratios[name] = min(reached or [cell["over"] for cell in cells]) / row["jadmm"]
+                short += not reached
+        return Standing(ratios, short, failed) if ratios or failed else None
+
+
+class Limit(NamedTuple):
+    work: str
+    section: str
+    kind: str
+    measure: Callable[[Row], float]
+    most: float
+
+
+CLARABEL, EARLIER = ("Clarabel",), (RELEASE,)
+LASSO = ("liblinear", "saga", "skglm")
+RACES = [
+    Race("Graph-guided logistic regression", "reference", ("logistic",), CLARABEL),
+    Race("Graph-guided smoothed SVM", "reference", ("huber_hinge",), CLARABEL),
+    Race("Graph-guided least squares", "reference", ("squared",), CLARABEL, 3, 1),
+    *(
+        Race(f"Graph-guided, {kind} loss", "models", (kind,), CLARABEL, least)
+        for kind, least in zip(MODELS, (10, 10, 10, 10, 3, 3), strict=True)
+    ),
+    Race("Signals, images, maps and volumes", "long", ("job",), CLARABEL, 12, 3),
+    Race("The same, from another seed", "seeds", ("job",), CLARABEL, 12, 3, public=False),
+    Race("Long fits with bounds or a Laplacian", "hard", ("hard",), CLARABEL, 1, 1),
+    Race("Total variation on a chain", "long", ("job",), ("chain prox",), 1 / 30),
+    Race("One logistic lasso", "reference", ("lasso",), LASSO, 2, 0.2),
+    Race("A lasso path of 50 strengths", "paths", ("path",), ("adelie",), 2, 0.15),
+    Race("Multinomial lasso", "models", ("multinomial lasso",), ("saga",), 5),
+    Race("Poisson lasso", "models", ("Poisson lasso",), ("glum", "skglm", "adelie"), 0.3),
+    Race(
+        "Multi-task lasso",
+        "models",
+        ("multi-task lasso",),
+        ("scikit-learn", "skglm", "adelie"),
+        0.3,
+    ),
+    Race("A sweep of 8 strengths x 4 classes", "sweeps", ("loop",), ("loop",), 3),
+    Race("One fit in a new process, compiling included", "first_call", ("process",), CLARABEL, 1),
+    Race("Sweeps", "sweeps", ("sweep",), EARLIER, 5, 3, public=False),
+    Race("First calls", "first_call", ("first call",), EARLIER, 2.5, 1.6, public=False),
+    Race(
+        "Later calls on the reference cases",
+        "reference",
+        ("logistic", "huber_hinge", "squared", "lasso"),
+        EARLIER,
+        1,
+        public=False,
+    ),
+]
+LIMITS = [
+    Limit("Fusions in `solve` on a9a", "first_call", "fusions", lambda row: row["fusions"], 320),
+    Limit(
+        "7,700,000 x 28: gradients", "tall", "tallest", lambda r: r["jadmm"] / r["one gradient"], 5
+    ),
+    Limit(
+        "The same: scratch over X", "tall", "tallest", lambda r: r["scratch MB"] / r["X MB"], 0.3
+    ),
+    Limit("Ten times the lanes: time", "tenfold", "lanes", lambda row: row["time x"], 10),
+    Limit("Ten times a long job: time", "tenfold", "job", lambda row: row["time x"], 15),
+    Limit("Ten times a long job: memory", "tenfold", "job", lambda row: row["memory x"], 12),
+    Limit("A cubic trend: epochs", "hard", "unproven", lambda row: row["epochs"], 200),
+    Limit("Sparse: the process's GB", "sparse", "sparse", lambda row: row["process MB"] / 1e3, 2),
+    *(
+        Limit(f"An {kind} gradient: forward passes", "derivatives", kind, cost, most)
+        for kind, most in (("implicit", 2), ("unrolled", 5))
+        for cost in [lambda row: row["gradient"] / row["forward"]]
+    ),
+]
+
+
+def verdicts(results: Results) -> Iterator[list[str]]:
+    """The work, the target, what was measured and the verdict, for each target that was run."""
+
+    def verdict(met: bool) -> str:
+        return "met" if met else "**missed**"
+
+    for race in RACES:
+        if race.mean and (found := race.standing(results)):
+            target = f"{race.mean:.2g}x {race.beside}"
+            target += f", none under {race.worst:g}x" * (race.worst > 0)
+            met = not found.failed and found.mean >= race.mean and found.worst >= race.worst
+            cases = len(found.ratios) + len(found.failed)
+            yield [race.work, target, f"{found}; cases: {cases}", verdict(met)]
+    for limit in LIMITS:
+        if rows := rows_of(results, limit.section, (limit.kind,)):
+            values = {name: limit.measure(row) for name, row in rows.items() if "failed" not in row}
+            parts = [f"fails on {name}" for name in rows if name not in values]
+            met = not parts and max(values.values()) <= limit.most
+            if values:
+                worst = max(values, key=values.__getitem__)
+                parts.insert(0, f"{values[worst]:.3g}" + f" at most ({worst})" * (len(rows) > 1))
+            yield [limit.work, f"at most {limit.most:g}", "; ".join(parts), verdict(met)]
