@@ -100,6 +100,10 @@ def _experiment_claims(results: Record) -> list[Claim]:
             "SVM: ASVRG-ADMM beats SVRG-ADMM",
             [("asvrg", "svrg"), ("asvrg_strongly_convex", "svrg")],
         ),
+        more_accurate(
+            "SVM: with the exact hinge, the graph-guided model beats a classical SVM",
+            [("exact_hinge", "classical")],
+        ),
     ]
 
 
@@ -216,6 +220,8 @@ def markdown(results: Record) -> str:
                 for k, a in final_accuracies(svm).items()
             ),
         ),
+        "`exact_hinge` is `auto` on the hinge with no smoothing. Its largest proven gap, over all "
+        f"classes and splits, is {max(run['gap'][0] for run in svm['runs']['exact_hinge']):.1e}.",
         _table(
             "Memory on a9a in kB, without the data",
             ["Method", "State, half the rows", "State", "XLA's scratch space for an epoch"],

@@ -19,6 +19,7 @@ STYLES: dict[str, Record] = {
     "asvrg": {"color": "#D55E00", "linestyle": "-"},
     "asvrg_strongly_convex": {"color": "#CC79A7", "linestyle": "--"},
     "auto": {"color": "black", "linestyle": "-", "marker": "."},
+    "exact_hinge": {"color": "#E69F00", "linestyle": ":"},
     "classical": {"color": "#009E73", "linestyle": ":"},
 }
 LABELS = {"gap": "objective gap", "test_loss": "test loss"}
@@ -66,7 +67,7 @@ def accuracies(svm: Record) -> Figure:
         mean, deviation = percent.mean(axis=0), percent.std(axis=0, ddof=1)
         seconds = np.mean([run["seconds"] for run in runs], axis=0)
         bars: Record = {"label": name, "elinewidth": 0.6, "capsize": 2} | style
-        if name == "classical":
+        if len(mean) == 1:  # solved in one call, with no curve
             by_time.errorbar(seconds, mean, deviation, marker="s", **bars)
             by_epoch.axhline(mean[0], **style)
         else:

@@ -77,6 +77,24 @@ def _classical(train: Table, test: Table) -> dict[str, list[float]]:
     return {"seconds": [time.perf_counter() - start], "accuracy": [model.score(*test)]}
 
 
+def _exact_hinge(train: Table, test: Table, edges: np.ndarray) -> dict[str, list[float]]:
+    """The problem as the paper states it, with no smoothing, solved by `auto` to its proof."""
+    classes, targets = jadmm.one_vs_rest(train[1])
+    start = time.perf_counter()
+    loss, A = (
+        losses.hinge(train[0], targets[0], l2=L2),
+        operators.graph_guided(edges, test[0].shape[1]),
+    )
+    found = jadmm.sweep(jadmm.Problem(loss, penalties.l1(L1), A), [L1], targets=targets)
+    x, seconds = np.asarray(found.x)[0], time.perf_counter() - start
+    right = classes[(test[0] @ x.T).argmax(axis=1)] == test[1]
+    return {
+        "seconds": [seconds],
+        "accuracy": [float(right.mean())],
+        "gap": [float(found.gap.max())],
+    }
+
+
 def prepare(table: Table, budget: Budget) -> Callable[[], Record]:
     """Tunes on the first split, and returns the function that times the methods on every split."""
     keep = np.random.default_rng(0).permutation(len(table[0]))[: budget.max_rows]
@@ -91,9 +109,12 @@ def prepare(table: Table, budget: Budget) -> Callable[[], Record]:
     first = _task(*split(0), edges)
     tuned = {name: race.tune(name, first, budget) for name in NAMES}
     race.warm_up(first, methods.auto())
+    _exact_hinge(*split(0), edges)  # compiles
 
     def timed() -> Record:
-        runs: dict[str, list[Record]] = {name: [] for name in (*NAMES, "auto", "classical")}
+        runs: dict[str, list[Record]] = {
+            name: [] for name in (*NAMES, "auto", "exact_hinge", "classical")
+        }
         for seed in range(budget.splits):
             task = _task(*split(seed), edges)
             chosen = {name: race.make(name, task, **tuned[name]) for name in NAMES}
@@ -101,6 +122,7 @@ def prepare(table: Table, budget: Budget) -> Callable[[], Record]:
                 epochs = EPOCHS * (STOC_EPOCHS if name == "stoc" else 1)
                 run = itertools.islice(race.points(task, method, seed), epochs)
                 runs[name].append(race.curve(task, run))
+            runs["exact_hinge"].append(_exact_hinge(*split(seed), edges))
             runs["classical"].append(_classical(*split(seed)))
         title = "20 Newsgroups" + " (sample)" * (len(X) < len(table[0]))
         return {"title": title, "train": cut, "edges": len(edges), "tuned": tuned, "runs": runs}
