@@ -1,7 +1,8 @@
-"""The manual's code runs, its links lead somewhere, and its reference is complete."""
+"""The manual's code runs, its links lead somewhere, and its site is complete."""
 
 import importlib
 import os
+import pkgutil
 import re
 import subprocess
 import sys
@@ -12,7 +13,12 @@ import pytest
 import jadmm
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+LINK = re.compile(r"\]\((?!https?:|#)([^)#]+)")
+
+
+def prose(page):
+    return re.sub(r"```.*?```|\$\$.*?\$\$|\$[^$\n]+\$", "", page.read_text(), flags=re.S)
 
 
 def blocks(page):
@@ -20,7 +26,7 @@ def blocks(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: str(page.relative_to(ROOT))
 )
 def test_code_blocks_run(page, tmp_path):
     """In a new process, a page starts from JAX's defaults and its settings reach no other test."""
@@ -34,15 +40,39 @@ def test_code_blocks_run(page, tmp_path):
 
 
 def test_links_lead_to_files():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+    links = [(page, link) for page in PAGES for link in LINK.findall(prose(page))]
+    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
 
 
-def test_reference_lists_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text()
-    modules = [name for name in jadmm.__all__ if hasattr(getattr(jadmm, name), "__all__")]
-    names = set(jadmm.__all__) - set(modules)
-    for module in (*modules, "estimators", "plot"):
-        names |= set(importlib.import_module(f"jadmm.{module}").__all__)
-    assert [name for name in names if not re.search(rf"`{name}[`(]", text)] == []
+def test_the_gallery_has_every_example():
+    gallery = (ROOT / "docs" / "gallery.md").read_text()
+    assert [
+        path.name for path in (ROOT / "examples").glob("*.py") if path.name not in gallery
+    ] == []
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """Each built page's HTML, by its path."""
+    folder = tmp_path_factory.mktemp("site")
+    command = [sys.executable, "-m", "mkdocs", "build", "--site-dir", folder]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True)
+    assert result.returncode == 0, result.stderr.decode()
+    return {str(path.relative_to(folder)): path.read_text() for path in folder.rglob("*.html")}
+
+
+def test_the_reference_has_every_public_name(site):
+    modules = {found.name for found in pkgutil.iter_modules(jadmm.__path__) if found.name[0] != "_"}
+    names = [f"jadmm.{name}" for name in set(jadmm.__all__) - modules]
+    for module in (importlib.import_module(f"jadmm.{name}") for name in modules):
+        names += [f"{module.__name__}.{name}" for name in module.__all__]
+    reference = "".join(text for path, text in site.items() if path.startswith("reference"))
+    assert [name for name in names if f'id="{name}"' not in reference] == []
+
+
+def test_formulas_are_drawn_and_no_page_needs_the_network(site):
+    assert "<mfrac>" in site["index.html"]
+    for path, text in site.items():
+        outside_code = re.sub(r"<(code|script)\b.*?</\1>", "", text, flags=re.S)
+        assert re.findall(r".{0,30}(?:\\[A-Za-z]+|\$).{0,30}", outside_code) == [], path
+        assert not re.search(r'<(script|link|img)\b[^>]*(src|href)="(https?:)?//', text), path

@@ -1,0 +1,100 @@
+site_name: jadmm
+site_description: Accelerated stochastic ADMM in JAX, for structured sparsity on large data
+site_dir: build/site
+use_directory_urls: false  # so that the site also opens from disk
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
+not_in_nav: examples/*.md
+extra_css: [style.css]
+watch: [jadmm, examples, README.md]
+
+theme:
+  name: material
+  font: false  # a page loads nothing from another host
+  features: [navigation.sections, navigation.footer, content.code.copy]
+  palette: {primary: blue grey, accent: deep orange}
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - tables
+  - admonition
+  - toc: {permalink: true, toc_depth: 3}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: ["docs/hooks.py:FencedExamples"]
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            filters: public
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_toc_entry: false
+            show_source: false
+            show_symbol_type_heading: true
+
+nav:
+  - Start:
+      - index.md
+      - tutorial.md
+      - gallery.md
+      - performance.md
+  - How to:
+      - how-to/choose-a-model.md
+      - how-to/choose-a-strength.md
+      - how-to/statuses.md
+      - how-to/compile-less.md
+      - how-to/own-loss-or-penalty.md
+      - how-to/many-devices.md
+      - own-file.md
+  - Topics:
+      - problems.md
+      - losses.md
+      - estimators.md
+      - translation.md
+      - sweeps.md
+      - derivatives.md
+      - converged.md
+      - precision.md
+      - scaling.md
+      - methods.md
+  - Mathematics:
+      - notation.md
+      - auto.md
+      - linear-step.md
+      - certificate.md
+      - paper.md
+  - Extending:
+      - extending/family.md
+      - extending/penalty.md
+      - extending/operator.md
+      - extending/method.md
+      - architecture.md
+  - Reference:
+      - api.md
+      - reference/jadmm.md
+      - reference/losses.md
+      - reference/penalties.md
+      - reference/operators.md
+      - reference/methods.md
+      - reference/estimators.md
+      - reference/graphs.md
+      - reference/plot.md
+      - reference/sharding.md
+      - reference/testing.md
+      - reference/theory.md
