@@ -15,8 +15,9 @@ from .timing import GAP, Row, Timed, in_turn, once
 # For each case and peer, the k of the loosest tolerance 10^-k at which it reaches the gap.
 TOLERANCES = Path(__file__).with_name("tolerances.json")
 TIGHTEST = 14
-# A peer that is slower than this many seconds is not run again just to try a looser tolerance.
-QUICK = 1.0
+# Seconds past which a peer is not run again just to try a looser tolerance. An interior-point
+# method gains a digit in a step or two of about twenty, so its time depends little on that.
+PATIENCE = {"Clarabel": 1.0}
 
 
 @dataclasses.dataclass
@@ -82,7 +83,7 @@ def race(
             prepare, start, limit = PEERS[peer]
             limit, key = cap or limit, f"{name}: {peer}"
             fit, known = prepare(task, limit), remembered().get(key)
-            patience = limit if options.search else 0 if known else QUICK
+            patience = limit if options.search else 0 if known else PATIENCE.get(peer, limit)
             k, timed, reached = _loosest(task, fit, known or start, limit, patience)
             if k:
                 _remember(key, k)
