@@ -74,7 +74,8 @@ class Problem(Pytree):
     @property
     def padded_A(self) -> Operator:
         """A on x with its intercept."""
-        return self.A if self.loss.size == self.loss.dim else Padded(self.A)
+        count = self.loss.size - self.loss.dim
+        return Padded(self.A, count) if count else self.A
 
     @property
     def y_size(self) -> int:
@@ -89,12 +90,22 @@ class Problem(Pytree):
         """Whether the problem is f(x) + h(A x), so that every x is feasible."""
         return self.B is None and self.c is None and not self.penalty.is_constraint
 
+    def centred(self) -> "Problem":
+        """The same problem with its intercepts measured from the data's means."""
+        return self.replace(loss=self.loss.centred())
+
     def By(self, y: Array) -> Array:
         return -y if self.B is None else self.B.matvec(y)
 
     def subgradient(self, dual: Array) -> Array:
         """-B^T u, which at the optimum is a subgradient of h at y."""
         return dual if self.B is None else -self.B.rmatvec(dual)
+
+    def multiplier_sizes(self, y: Array) -> Array:
+        """The size that h sets for each row's multiplier, or zero where it sets none."""
+        if self.B_diagonal is None:
+            return jnp.zeros(self.A.shape[0], y.dtype)
+        return jnp.abs(self.penalty.radius(y) / self.B_diagonal)
 
     def shifted(self, Ax: Array) -> Array:
         return Ax if self.c is None else Ax - self.c

@@ -244,13 +244,14 @@ def cast_floats(tree: T, dtype: Any) -> T:
 def full_precision(function: F) -> F:
     """Traces `function` with exact products: GPUs and TPUs otherwise round their factors.
 
-    Every entry to the numerical code passes here, so it is also where XLA takes over the shardings.
+    Every entry to the numerical code passes here, so it is also where XLA takes over the shardings,
+    and where a caller's strict dtype promotion is lifted for the counts and masks inside.
     """
 
     @compiler_shards
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
             return function(*args, **kwargs)
 
     return cast(F, wrapped)

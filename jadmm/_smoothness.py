@@ -17,7 +17,7 @@ EXACT_COLUMNS = 512
 def greatest_curvature(loss: Loss) -> Curvature:
     """The loss's curvature at its bound; where it has none, a generous guess at x = 0."""
     snapshot = loss.snapshot(lax.optimization_barrier(jnp.zeros(loss.size, loss.dtype)))
-    return loss.curvature(snapshot, loss.stiffness(snapshot, 1.0))
+    return loss.curvature(snapshot, 1.0)
 
 
 def row_bounds(curvature: Curvature) -> Array:

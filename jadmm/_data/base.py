@@ -11,12 +11,15 @@ from .._pytree import Pytree
 
 # Entries in a block of rows: small enough to stay in cache, large enough to hide a loop step.
 BLOCK_ENTRIES = 2**17
+# Up to this many entries a matrix is one block: a changed copy is small, and needs no loop.
+WHOLE_ENTRIES = 2**21
 
 
 class Rows(Pytree):
     """An n x d matrix X."""
 
     is_sharded: ClassVar[bool] = False
+    is_matrix_free: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -63,6 +66,14 @@ class Rows(Pytree):
         leading rows as fit a budget; see `affordable`.
         """
 
+    def means(self, weights: Array) -> Array:
+        """The weighted mean of each column that `centred` can shift, and zero for the others."""
+        return jnp.zeros(self.shape[1], self.dtype)
+
+    def centred(self, means: Array) -> "Rows":
+        """X less `means` in each row of positive weight, subtracted before any product."""
+        return self
+
     def affordable(self, probabilities: Array, count: int) -> Array:
         """How many of `count` rows drawn with these probabilities `take` can expect to keep."""
         return jnp.asarray(count, self.dtype)
@@ -70,6 +81,24 @@ class Rows(Pytree):
     def locate(self, mass: Array, fractions: Array) -> Array:
         """The rows at the given fractions of the cumulative `mass`."""
         return locate(mass, fractions)
+
+
+def exact_means(X: Rows, weights: Array, shifted: Array | bool = True) -> Array:
+    """`Rows.means`. A second round makes it exact for a constant column, which then vanishes."""
+
+    def refine(_: Any, means: Array) -> Array:
+        return jnp.where(shifted, means + X.centred(means).rmatvec(weights), 0)
+
+    return lax.fori_loop(0, 2, refine, jnp.zeros(X.shape[1], X.dtype))
+
+
+def full_columns(X: Rows, stored: Rows, weights: Array) -> Array:
+    """`Rows.means` for sparse X, where `stored` has 1 for each non-zero.
+
+    Only columns without zeros are shifted. In the others the mean is at most sqrt(n) deviations.
+    """
+    counted = (weights > 0).astype(X.dtype)
+    return exact_means(X, weights, stored.rmatvec(counted) >= counted.sum())
 
 
 def locate(mass: Array, fractions: Array) -> Array:
@@ -93,5 +122,7 @@ def fold_blocks(n: int, size: int, step: Callable[[Any, Array, Array], Any], sta
 
 def block_rows(shape: tuple[int, int], at_least: int = 1) -> int:
     """Rows per block for a matrix of this shape, evened out so that few rows are read twice."""
+    if shape[0] * shape[1] <= WHOLE_ENTRIES:
+        return shape[0]
     blocks = max(shape[0] // max(BLOCK_ENTRIES // shape[1], at_least), 1)
     return -(-shape[0] // blocks)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .base import Rows, block_rows, fold_blocks
+from .base import WHOLE_ENTRIES, Rows, block_rows, exact_means, fold_blocks
 
 # Rows per block of a Gram matrix: fewer would leave the matrix product short of its peak speed.
 GRAM_ROWS = 2048
@@ -66,35 +66,77 @@ class DenseRows(Rows):
         return _weighted_sum(r, self.values) if thin else r @ self.values
 
     def squares_matvec(self, x: Array) -> Array:
+        return self._stack_blocks(lambda X: (X * X) @ x, x)
+
+    def squares_rmatvec(self, r: Array) -> Array:
+        return self._sum_blocks(lambda X, w: w @ (X * X), r, self.shape[1:])
+
+    def gram(self, weights: Array) -> Array:
+        shape = (self.shape[1],) * 2
+        return self._sum_blocks(lambda X, w: (X * w[:, None]).T @ X, weights, shape, GRAM_ROWS)
+
+    def to_dense(self) -> Array:
+        return self._block(0, self.shape[0])
+
+    def means(self, weights: Array) -> Array:
+        return exact_means(self, weights)
+
+    def centred(self, means: Array) -> "DenseRows":
+        if self.values.size <= WHOLE_ENTRIES:
+            return DenseRows(self.values - means[None, :])
+        return CentredRows(self.values, means[None, :])
+
+    def _block(self, first: Any, size: int) -> Array:
+        return lax.dynamic_slice_in_dim(self.values, first, size)
+
+    def _stack_blocks(self, term: Callable[[Array], Array], x: Array) -> Array:
         n, size = self.shape[0], block_rows(self.shape)
+        if size == n:
+            return term(self.to_dense())
 
         def step(result: Array, first: Array, _: Array) -> Array:
-            block = lax.dynamic_slice_in_dim(self.values, first, size)
-            return lax.dynamic_update_slice_in_dim(result, (block * block) @ x, first, 0)
+            return lax.dynamic_update_slice_in_dim(result, term(self._block(first, size)), first, 0)
 
         # Plain zeros would be moved out of the loop over epochs, and held there for good.
         return fold_blocks(n, size, step, jnp.full(n, 0 * x[0], self.dtype))
 
-    def squares_rmatvec(self, r: Array) -> Array:
-        total = jnp.zeros(self.shape[1], self.dtype)
-        return self._sum_blocks(lambda X, w: w @ (X * X), r, total, block_rows(self.shape))
-
-    def gram(self, weights: Array) -> Array:
-        total = jnp.zeros((self.shape[1],) * 2, self.dtype)
-        size = block_rows(self.shape, GRAM_ROWS)
-        return self._sum_blocks(lambda X, w: (X * w[:, None]).T @ X, weights, total, size)
-
     def _sum_blocks(
-        self, term: Callable[[Array, Array], Array], weights: Array, zero: Array, size: int
+        self,
+        term: Callable[[Array, Array], Array],
+        weights: Array,
+        shape: tuple[int, ...],
+        least: int = 1,
     ) -> Array:
-        def step(total: Array, first: Array, fresh: Array) -> Array:
-            block, w = (lax.dynamic_slice_in_dim(a, first, size) for a in (self.values, weights))
-            return total + term(block, jnp.where(fresh, w, 0))
+        n, size = self.shape[0], block_rows(self.shape, least)
+        if size == n:
+            return term(self.to_dense(), weights)
 
-        return fold_blocks(self.shape[0], size, step, zero) if self.shape[0] else zero
+        def step(total: Array, first: Array, fresh: Array) -> Array:
+            w = jnp.where(fresh, lax.dynamic_slice_in_dim(weights, first, size), 0)
+            return total + term(self._block(first, size), w)
+
+        return fold_blocks(n, size, step, jnp.zeros(shape, self.dtype))
 
     def map(self, function: Callable[[Array], Array]) -> "DenseRows":
         return DenseRows(function(self.values))
 
     def take(self, index: Array, *, distinct: bool) -> "DenseRows":
         return DenseRows(self.values.at[index].get(mode="promise_in_bounds"))
+
+
+class CentredRows(DenseRows):
+    """`values - shift`, formed one block at a time."""
+
+    shift: Array  # (1, d)
+
+    def _block(self, first: Any, size: int) -> Array:
+        return super()._block(first, size) - self.shift
+
+    def matvec(self, x: Array) -> Array:
+        return self._stack_blocks(lambda X: X @ x, x)
+
+    def rmatvec(self, r: Array) -> Array:
+        return self._sum_blocks(lambda X, w: w @ X, r, self.shape[1:])
+
+    def take(self, index: Array, *, distinct: bool) -> DenseRows:
+        return DenseRows(super().take(index, distinct=distinct).values - self.shift)

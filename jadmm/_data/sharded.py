@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
 from .._pytree import static
-from .base import Rows
+from .base import Rows, exact_means, full_columns
 from .dense import DenseRows
 from .mesh import shard_count
 from .sparse import SparseRows
@@ -83,6 +83,15 @@ class ShardedRows(Rows):
 
     def gram(self, weights: Array) -> Array:
         return self._summed(lambda X, w: X.gram(w), weights)
+
+    def means(self, weights: Array) -> Array:
+        if isinstance(self.shards, SparseRows):
+            return full_columns(self, self.replace(shards=self.shards.pattern()), weights)
+        return exact_means(self, weights)
+
+    def centred(self, means: Array) -> "ShardedRows":
+        shards = self._on_shards(lambda X, means: X.centred(means), whole=(means,), by_row=True)
+        return self.replace(shards=shards)
 
     def take(self, index: Array, *, distinct: bool) -> Shard:
         def fetch(X: Shard, index: Array) -> Shard:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._pytree import static
-from .base import Rows, block_rows, fold_blocks
+from .base import Rows, block_rows, fold_blocks, full_columns
 from .dense import GRAM_ROWS, DenseRows
 
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -19,6 +19,8 @@ SAMPLE_ROOM = 1.25
 SHORT_ROW = 5
 # Entries in a segment at most. Wider segments make products faster, and pad more.
 MAX_WIDTH = 8
+# Terms in one running sum of float32, where memory allows so few.
+RUNNING_SUM = 1024
 
 
 class SparseRows(Rows):
@@ -64,7 +66,14 @@ class SparseRows(Rows):
     def rmatvec(self, r: Array) -> Array:
         factors = _stored(r, len(self.owners)).at[self.owners].get(**UNCHECKED)
         terms = (self.values * factors[:, None]).ravel()
-        return jnp.zeros(self.d, terms.dtype).at[self.columns.ravel()].add(terms, **UNCHECKED)
+        columns, parts = self.columns.ravel(), len(terms) // max(self.d, RUNNING_SUM)
+        if terms.dtype == np.float64 or parts <= 1:
+            return jnp.zeros(self.d, terms.dtype).at[columns].add(terms, **UNCHECKED)
+        # A running sum of many float32 terms loses their last digits, so it is taken in parts.
+        part = jnp.arange(len(terms), dtype=np.int32) // -(-len(terms) // parts)
+        sums = jnp.zeros(parts * self.d, terms.dtype)
+        sums = sums.at[part * self.d + columns].add(terms, **UNCHECKED)
+        return sums.reshape(parts, self.d).sum(axis=0)
 
     def squares_matvec(self, x: Array) -> Array:
         return self.map(jnp.square).matvec(x)
@@ -74,6 +83,17 @@ class SparseRows(Rows):
 
     def map(self, function: Callable[[Array], Array]) -> "SparseRows":
         return self.replace(values=function(self.values))
+
+    def pattern(self) -> "SparseRows":
+        """1 for each non-zero."""
+        return self.map(lambda values: (values != 0).astype(values.dtype))
+
+    def means(self, weights: Array) -> Array:
+        return full_columns(self, self.pattern(), weights)
+
+    def centred(self, means: Array) -> "SparseRows":
+        shift = means.at[self.columns].get(**UNCHECKED)
+        return self.map(lambda values: jnp.where(values == 0, values, values - shift))
 
     def entries(self) -> tuple[Array, Array, Array]:
         """The row, column and value of every stored entry."""
@@ -94,7 +114,7 @@ class SparseRows(Rows):
 
     def gram(self, weights: Array) -> Array:
         total = jnp.zeros((self.d, self.d), self.dtype)
-        if self.longest[0] <= SHORT_ROW:
+        if self.longest[0] <= SHORT_ROW and (self.dtype == np.float64 or self.shape[0] < 2**16):
             terms = zip(*self.pairs(weights, self.longest[0] - 1), strict=True)
             i, j, products = map(jnp.concatenate, terms)
             total = total.at[i, j].add(products, **UNCHECKED)

@@ -3,22 +3,23 @@
 import warnings
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._data import inputs
-from .._linalg import conjugate_gradients, divide, epsilon, largest
+from .._linalg import divide, epsilon, largest
+from .._linalg.krylov import conjugate_gradients
 from .._problem import Problem
-from .._pytree import full_precision, is_traced
+from .._pytree import is_traced
 from .._solution import ConvergenceWarning
 from ..methods import auto
 from ..methods._base import as_key
 from ..methods.auto.metrics import DenseMetric
-from ..methods.auto.survey import plan_for
+from ..methods.auto.plan import plan_for
 from ..methods.auto.wide import LowRankMetric, Shear
-from .loops import until_converged
-from .solve import MAX_EPOCHS, check_arguments
+from .compiling import driver
+from .solve import MAX_EPOCHS, check_arguments, compiled_solve
 from .stopping import default_tol
 
 # Rounds of reweighting: more bring the first strength closer to the least that makes y zero.
@@ -32,11 +33,14 @@ LEAP = 30.0
 ATTEMPTS = 16
 
 
-def strength_grid(problem: Problem, count: int = 20, *, ratio: Any = 1e-3) -> Array:
+def strength_grid(
+    problem: Problem, count: int = 20, *, ratio: Any = 1e-3, relative: bool = False
+) -> Array:
     """A descending log grid of scalar strengths, shape (count,), whose first makes y zero.
 
     The last is `ratio` times the first. The first is a little above the least such strength:
     about 1% if A is diagonal and 10% otherwise. It takes a few solves to find and confirm.
+    With `relative`, the values multiply the penalty's own strengths, as in `sweep`.
 
     >>> import numpy as np
     >>> from jadmm import losses, penalties
@@ -48,14 +52,18 @@ def strength_grid(problem: Problem, count: int = 20, *, ratio: Any = 1e-3) -> Ar
     count = inputs.count(count, "count")
     ratio = inputs.require(inputs.numbers(ratio, "ratio"), lambda r: r < 1, "ratio", "below 1")
     ratio = inputs.non_negative(ratio, "ratio", strict=True, dtype=problem.loss.dtype)
-    unit = problem.penalty.with_strength(jnp.ones((), problem.loss.dtype))
+    unit, one = problem.penalty, inputs.to_device(np.ones(()), problem.loss.dtype)
+    unit = unit.scaled(one) if relative else unit.with_strength(one)
     if not unit.has_conjugate:
         raise TypeError(f"strength_grid needs a penalty made of norms; found {problem.penalty!r}")
     first, found = _zeroing_strength(problem.replace(penalty=unit))
     if not is_traced(found) and not found:
         message = "no strength that makes y zero was found; check that A x = c has a solution"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return first * ratio ** jnp.linspace(0, 1, count, dtype=first.dtype)
+    powers = np.linspace(0, 1, count, dtype=first.dtype)
+    if is_traced((first, ratio)):
+        return first * ratio**powers
+    return inputs.to_device(np.asarray(first) * np.asarray(ratio) ** powers, first.dtype)
 
 
 class _Search(NamedTuple):
@@ -66,8 +74,7 @@ class _Search(NamedTuple):
     attempts: Array
 
 
-@jax.jit
-@full_precision
+@driver()
 def _zeroing_strength(problem: Problem) -> tuple[Array, Array]:
     """A strength at which `solve` gives y = 0, and whether one was found.
 
@@ -79,9 +86,12 @@ def _zeroing_strength(problem: Problem) -> tuple[Array, Array]:
     tol = jnp.asarray(default_tol(loss.dtype), loss.dtype)
 
     def attempt(old: _Search) -> _Search:
-        trial = problem.replace(penalty=problem.penalty.with_strength(old.strength))
-        solution = until_converged(trial, auto(), tol, as_key(None), {}, MAX_EPOCHS, False)
-        zero = ~solution.y.any()
+        trial = problem.replace(penalty=problem.penalty.scaled(old.strength))
+        solution = compiled_solve(
+            trial, auto(), tol, as_key(None), {}, max_epochs=MAX_EPOCHS, progress=False
+        )
+        # Entries with no strength of their own never become zero.
+        zero = ~jnp.where(problem.penalty.radius(solution.y) > 0, solution.y, 0).any()
         lowering = zero & ~old.near
         least = lax.cond(lowering, _least_dual_norm, lambda *_: 0 * tol, problem, solution.dual)
         strength = jnp.where(zero, old.strength, old.strength * old.factor)

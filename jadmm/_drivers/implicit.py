@@ -20,10 +20,11 @@ from jax.lax import stop_gradient
 from .._linalg import Map, divide, epsilon, noise
 from .._linalg.gmres import gmres
 from .._problem import Point, Problem
-from .._pytree import full_precision
+from .._pytree import choose, full_precision
 from ..methods._admm import admm_steps
+from ..methods.auto import preconditioner
 from ..methods.auto.beta import BetaRange, beta_range, pooled
-from ..methods.auto.survey import Metric, Plan, preconditioner
+from ..methods.auto.metrics import Metric
 
 # The relative residuals that the solve aims at, and above which it has failed. The wide metric
 # leaves slow directions, whose error the residual understates, so there it aims lower.
@@ -37,36 +38,48 @@ NARROW_PROJECTIONS = 3
 WIDE_PROJECTIONS = 100
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@jax.custom_jvp
 def with_derivatives(
-    plan: Plan, problem: Problem, point: Point, objective: Array, solved: Array
+    problem: Problem, point: Point, objective: Array, metric: Metric | None, solved: Array
 ) -> tuple[Point, Array]:
-    """The optimum and its objective as functions of the problem; NaN in slope unless `solved`."""
+    """The optimum and its objective as functions of the problem; NaN in slope unless `solved`.
+
+    `metric` is the method's own, of the centred problem, if it has one.
+    """
     return point, objective
 
 
 @functools.partial(with_derivatives.defjvp, symbolic_zeros=True)
 @full_precision
-def _jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
-    problem, solved = primals[0], primals[-1]
-    found, objective = with_derivatives(plan, *primals)
-    fixed = stop_gradient(problem)
+def _jvp(primals: Any, tangents: Any) -> Any:
+    given, _, _, metric, solved = primals
+    answer, objective = with_derivatives(*primals)
+    # The origin is held fixed: any origin gives the same problem.
+    fixed = stop_gradient(given.centred())
+
+    def centred(problem: Problem) -> Problem:
+        return problem.replace(loss=problem.loss.centred_like(fixed.loss))
+
+    problem, found = centred(given), answer._replace(x=fixed.loss.from_user(answer.x))
     snapshot = fixed.loss.snapshot(stop_gradient(found.x))
-    stiffness = fixed.loss.stiffness(snapshot, epsilon(found.x) ** 0.5)
-    metric = preconditioner(fixed.loss.curvature(snapshot, stiffness), plan, regular=True)
+    if metric is None:
+        metric = preconditioner(fixed, fixed.loss.curvature(snapshot, epsilon(found.x) ** 0.5))
+    metric = stop_gradient(metric).regular()
     span = beta_range(fixed, metric, snapshot, stop_gradient(found))
 
-    point = _on_the_graph(problem, found, span.first)
+    point = at_rest = _on_the_graph(problem, found, span.first)
+    if _moves(tangents[0].A) and problem.is_composite:
+        point = _with_empty_rows_free(problem, point, span.first)
     beta = _sharp_beta(fixed, stop_gradient(point), span)
     x_solve = metric.solver(1.0, fixed.padded_A, beta)
-    step, point = _fixed_point_map(problem, point, x_solve, beta, plan)
+    step, point = _fixed_point_map(problem, point, x_solve, beta, metric)
 
     # In these units the step's norm weighs x, y and u alike.
     y_metric = admm_steps(fixed, beta).y_metric
     units, unravel = ravel_pytree(Point(_x_metric(fixed, metric, beta), y_metric, 1 / beta))
     units = jnp.sqrt(units)
     _, linear = jax.linearize(lambda point: step(problem, point), point)
-    change = _partial_jvp(lambda problem: step(problem, point), problem, tangents[0])
+    change = _partial_jvp(lambda given: step(centred(given), point), given, tangents[0])
 
     def system(w: Array) -> Array:
         return w - units * ravel_pytree(linear(unravel(w / units)))[0]
@@ -78,16 +91,20 @@ def _jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
         return jnp.sqrt(jnp.abs(x @ x_solve(x)) + rest @ rest)
 
     forward, reverse = (
-        functools.partial(_solve, plan, solved, norm) for norm in (jnp.linalg.norm, transposed_norm)
+        functools.partial(_solve, metric, solved, norm)
+        for norm in (jnp.linalg.norm, transposed_norm)
     )
     w = lax.custom_linear_solve(system, units * ravel_pytree(change)[0], forward, reverse)
-    slope = _partial_jvp(_lagrangian(problem, point, y_metric), problem, tangents[0])
-    return (found, objective), (unravel(w / units), slope * jnp.where(solved, 1, jnp.nan))
+    lagrangian = _lagrangian(problem, at_rest._replace(x=point.x), point.dual, y_metric)
+    slope = _partial_jvp(lambda given: lagrangian(centred(given)), given, tangents[0])
+    motion = unravel(w / units)
+    motion = motion._replace(x=jax.jvp(fixed.loss.to_user, (point.x,), (motion.x,))[1])
+    return (answer, objective), (motion, slope * jnp.where(solved, 1, jnp.nan).astype(slope.dtype))
 
 
-def _solve(plan: Plan, solved: Array, norm: Map, apply: Map, target: Array) -> Array:
+def _solve(metric: Metric, solved: Array, norm: Map, apply: Map, target: Array) -> Array:
     """The solution, or NaN if its residual is too large in `norm`."""
-    aim = (NARROW_AIM if plan.narrow else WIDE_AIM)[target.dtype.name]
+    aim = (NARROW_AIM if metric.is_exact else WIDE_AIM)[target.dtype.name]
     w, residual = gmres(apply, jnp.where(solved, target, 0), aim)
     left, whole = lax.map(norm, jnp.stack([residual, divide(target, jnp.linalg.norm(target))]))
     succeeded = solved & (left <= ACCEPT[target.dtype.name] * whole)
@@ -123,6 +140,26 @@ def _on_the_graph(problem: Problem, point: Point, beta: Array) -> Point:
     return Point(point.x, y, -metric * (v - y) / diagonal)
 
 
+def _moves(tangent: Any) -> bool:
+    return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))
+
+
+def _with_empty_rows_free(problem: Problem, point: Point, beta: Array) -> Point:
+    """The point as the limit from above, on the rows of A that have a weight of 0.
+
+    Such a row allows any multiplier. With a tiny weight w, y = w a.x would be off its kink, and the
+    multiplier on its bound. The row's direction a survives in the signs of its zeros.
+    """
+    fixed, x = stop_gradient((problem, point.x))
+    entries, penalty = fixed.padded_A.entries(x.dtype), fixed.penalty
+    empty = penalty.block_max(entries.squares_matvec(jnp.ones_like(x))) == 0
+    direction = entries.map(lambda zeros: jnp.copysign(jnp.ones_like(zeros), zeros)).matvec(x)
+    direction = divide(direction, penalty.block_max(jnp.abs(direction)))
+    v = 2 * direction * penalty.radius(direction) / beta
+    y = penalty.prox_each(v, 1 / beta)
+    return Point(point.x, *choose(empty, (y, beta * (v - y)), (point.y, point.dual)))
+
+
 def _sharp_beta(problem: Problem, point: Point, span: BetaRange) -> Array:
     """h's curvature along each row, from the prox's response to a random nudge."""
     if problem.B_diagonal is None:
@@ -142,7 +179,7 @@ def _x_metric(problem: Problem, metric: Metric, beta: Array) -> Array:
 
 
 def _fixed_point_map(
-    problem: Problem, point: Point, solve: Map, beta: Array, plan: Plan
+    problem: Problem, point: Point, solve: Map, beta: Array, metric: Metric
 ) -> tuple[Callable[[Problem, Point], Point], Point]:
     """One ADMM step with the full gradient, and the point at which to linearise it."""
     admm = admm_steps(stop_gradient(problem), beta)
@@ -152,7 +189,7 @@ def _fixed_point_map(
         violation = problem.violation(problem.padded_A.matvec(x), point.y)
         return x - solve(problem.padded_A.rmatvec(beta * violation))
 
-    count = NARROW_PROJECTIONS if plan.narrow else WIDE_PROJECTIONS
+    count = NARROW_PROJECTIONS if metric.is_exact else WIDE_PROJECTIONS
     x = lax.fori_loop(0, count, project, point.x)
     offset = stop_gradient(problem.violation(problem.padded_A.matvec(x), point.y))
 
@@ -166,10 +203,11 @@ def _fixed_point_map(
     return step, point._replace(x=x)
 
 
-def _lagrangian(problem: Problem, point: Point, y_metric: Array) -> Callable[[Problem], Array]:
+def _lagrangian(
+    problem: Problem, point: Point, u: Array, y_metric: Array
+) -> Callable[[Problem], Array]:
     """A function of the problem with the optimal objective's derivative (the envelope theorem)."""
-    x, y, u = point
-    s = problem.subgradient(u)
+    x, y, s = point.x, point.y, problem.subgradient(point.dual)
     # This term vanishes for a norm. For a constraint it is the multiplier times the bound's move.
     hidden = jnp.nan_to_num(jax.grad(problem.penalty.value)(y)) - s
 

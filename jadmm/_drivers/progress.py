@@ -3,41 +3,52 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from .._data import inputs
 
 
 class Bar:
-    """Counts epochs on standard error. When off, it adds nothing to the program.
+    """Counts epochs or lanes on standard error. When off, it adds nothing to the program.
 
     Compiled code keeps its bar between calls, so tqdm's is opened by the first report of each
-    call. Under `vmap` every lane reports, and the bar follows the furthest.
+    call. Under `vmap` every lane reports, and a bar of epochs follows the furthest.
     """
 
-    def __init__(self, on: bool, total: int) -> None:
+    def __init__(self, on: bool, total: int, unit: str = "epoch") -> None:
         self._tqdm = inputs.optional("tqdm.auto", "progress").tqdm if on else None
-        self._total = total
+        self._options = {"total": total, "desc": "jadmm", "unit": unit}
         self._open: Any = None
+        self._finished: set[int] = set()
 
     def update(self, epochs: Array, gap: Array) -> None:
         if self._tqdm:
             jax.debug.callback(self._show, epochs, gap)
 
+    def finish(self, lanes: Array, gaps: Array) -> None:
+        """Counts the lanes with these numbers, each once."""
+        if self._tqdm:
+            jax.debug.callback(self._count, lanes, gaps)
+
     def close(self, gap: Array) -> None:
         if self._tqdm:
             jax.debug.callback(self._close, gap)
 
-    def _show(self, epochs: Array, gap: Array) -> None:
+    def _count(self, lanes: Array, gaps: Array) -> None:
+        self._finished.update(np.asarray(lanes).tolist())
+        self._show(len(self._finished), np.max(np.asarray(gaps)))
+
+    def _show(self, count: Any, gap: Any) -> None:
         if self._open is None and self._tqdm:
-            self._open = self._tqdm(total=self._total, desc="jadmm", unit="epoch")
-        if int(epochs) > self._open.n:
+            self._open = self._tqdm(**self._options)
+        if int(count) > self._open.n:
             self._open.set_postfix(gap=f"{float(gap):.1e}", refresh=False)
-            self._open.update(int(epochs) - self._open.n)
+            self._open.update(int(count) - self._open.n)
 
     def _close(self, gap: Array) -> None:
         if self._open is not None:
             self._open.total = self._open.n
             self._open.set_postfix(gap=f"{float(gap):.1e}", refresh=False)
             self._open.close()
-            self._open = None
+            self._open, self._finished = None, set()

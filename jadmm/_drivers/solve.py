@@ -11,19 +11,23 @@ from jax import Array
 
 from .._data import inputs
 from .._problem import Point, Problem
-from .._pytree import full_precision, is_traced
+from .._pytree import is_traced
 from .._solution import ConvergenceWarning, Solution, Status
 from ..methods import Method, auto
-from ..methods._base import as_key
-from ..methods.auto.survey import plan_for
-from .loops import for_epochs, until_converged
-from .stopping import certificate, default_tol
+from ..methods._base import Report, as_key
+from .compiling import driver
+from .loops import for_epochs, forms_of, until_converged
+from .progress import Bar
+from .stopping import certificate, default_tol, rounding, with_metric
 
 MAX_EPOCHS = 1000
 
 ADVICE = {
     Status.MAX_EPOCHS: "Raise max_epochs, or check that the problem is feasible and has a minimum.",
-    Status.STALLED: "The precision is used up: raise tol, centre the columns or use float64.",
+    Status.STALLED: (
+        "The precision is used up: use float64 or raise tol. "
+        "If the columns or targets have large means, subtract those first."
+    ),
     Status.DIVERGED: "NaN or inf appeared: check the data, and lower the step size if you set one.",
 }
 
@@ -47,7 +51,7 @@ def solve(
         problem: What to minimise.
         method: One of `jadmm.methods`.
         tol: By default 1e-6 in float64 and 1e-4 in float32.
-        max_epochs: The most epochs to take, and the length of the history.
+        max_epochs: The most epochs to take, and the length of the history up to 100,000.
         key: The source of all randomness; None is a fixed key.
         init: An earlier `Solution` or its `state`, or a starting x of shape (d,).
         progress: Whether to show a bar; it needs tqdm.
@@ -58,11 +62,11 @@ def solve(
     (True, [2.0, 0.0])
     """
     check_arguments(problem, method)
-    dtype = problem.loss.dtype
-    tol = inputs.non_negative(default_tol(dtype) if tol is None else tol, "tol", dtype=dtype)
+    tol = checked_tol(problem, tol)
     max_epochs = inputs.count(max_epochs, "max_epochs")
-    saved = _starting_arrays(problem, init)
-    solution = until_converged(problem, method, tol, as_key(key), saved, max_epochs, bool(progress))
+    saved = starting_arrays(problem, init)
+    options = {"max_epochs": max_epochs, "progress": bool(progress)}
+    solution = compiled_solve(problem, method, tol, as_key(key), saved, **options)
     warn_unless_converged(solution)
     return solution
 
@@ -75,11 +79,13 @@ def run(
     key: Array | None = None,
     init: Any = None,
     progress: bool = False,
+    check: bool = True,
 ) -> Solution:
     """Runs exactly `epochs` epochs of `method`. The other arguments are those of `solve`.
 
     Derivatives are those of the computation. The status is `CONVERGED` only if the last point
-    passes `solve`'s test at the default tol.
+    passes `solve`'s test at the default tol. `check=False` leaves that test out, and with it much
+    of the compile time: `gap` is then a cheap estimate, and the status `MAX_EPOCHS` or `DIVERGED`.
 
     >>> from jadmm import losses, penalties
     >>> loss = losses.squared(np.eye(2), [3.0, 0.5])
@@ -89,8 +95,37 @@ def run(
     """
     check_arguments(problem, method)
     epochs = inputs.count(epochs, "epochs", minimum=0)
-    saved = _starting_arrays(problem, init)
-    return for_epochs(problem, method, as_key(key), saved, epochs, bool(progress))
+    saved = starting_arrays(problem, init)
+    options = {"epochs": epochs, "check": bool(check), "progress": bool(progress)}
+    return _run(problem, method, as_key(key), saved, **options)
+
+
+@driver("max_epochs", "progress")
+def compiled_solve(
+    problem: Problem,
+    method: Method[Any],
+    tol: Array,
+    key: Array,
+    saved: Any,
+    max_epochs: int,
+    progress: bool,
+) -> Solution:
+    forms, bar = forms_of(problem, method), Bar(progress, max_epochs)
+    return until_converged(problem, forms, method, tol, key, saved, max_epochs, bar)
+
+
+@driver("epochs", "check", "progress")
+def _run(
+    problem: Problem,
+    method: Method[Any],
+    key: Array,
+    saved: Any,
+    epochs: int,
+    check: bool,
+    progress: bool,
+) -> Solution:
+    forms, bar = forms_of(problem, method), Bar(progress, epochs)
+    return for_epochs(problem, forms, method, key, saved, epochs, check, bar)
 
 
 def certify(problem: Problem, solution: Solution) -> Array:
@@ -117,15 +152,17 @@ def certify(problem: Problem, solution: Solution) -> Array:
     return _certify(problem, Point(**arrays))
 
 
-@jax.jit
-@full_precision
+@driver()
 def _certify(problem: Problem, point: Point) -> Array:
-    problem, point = jax.lax.stop_gradient((problem, point))
+    problem, point = jax.lax.stop_gradient((problem.centred(), point))
     zero = jnp.zeros((), problem.loss.dtype)
     if not certificate.applies(problem):
         return zero + jnp.inf
-    snapshot = problem.loss.snapshot(point.x)
-    bound = certificate.bound(problem, point, snapshot, plan_for(problem, None), zero)
+    snapshot = problem.loss.snapshot(problem.loss.from_user(point.x))
+    report = with_metric(problem, Report(point._replace(x=snapshot.x), snapshot, zero, None))
+    assert report.metric is not None
+    bound = certificate.bound(problem, report, zero)
+    bound = bound + rounding.charge(problem.loss, snapshot, report.metric.diagonal)
     return jnp.where(jnp.isnan(bound), jnp.inf, bound)
 
 
@@ -136,7 +173,13 @@ def check_arguments(problem: Any, method: Any) -> None:
         raise TypeError(f"method must be made by a call such as methods.auto(); found {method!r}")
 
 
-def _starting_arrays(problem: Problem, init: Any) -> dict[str, Array]:
+def checked_tol(problem: Problem, tol: Any) -> Array:
+    dtype = problem.loss.dtype
+    return inputs.non_negative(default_tol(dtype) if tol is None else tol, "tol", dtype=dtype)
+
+
+def starting_arrays(problem: Problem, init: Any, lanes: tuple[int, ...] = ()) -> dict[str, Array]:
+    """What `init` holds, checked. The arrays have the leading axes `lanes`."""
     if init is None:
         return {}
     if isinstance(init, Solution):
@@ -147,18 +190,20 @@ def _starting_arrays(problem: Problem, init: Any) -> dict[str, Array]:
     if missing := [name for name in Point._fields if name not in init]:
         raise ValueError(f"init must be the state of a Solution; it lacks {missing}")
     arrays = {name: inputs.numbers(init[name], f"init[{name!r}]") for name in init}
-    for name in Point._fields:
+    for name in () if lanes else Point._fields:  # a lane that failed harms only itself
         inputs.check_finite(arrays[name], f"init's {name}")
-    return arrays | _fitted_point(problem, arrays, "init")
+    return arrays | _fitted_point(problem, arrays, "init", lanes)
 
 
-def _fitted_point(problem: Problem, arrays: Mapping[str, Any], name: str) -> dict[str, Array]:
+def _fitted_point(
+    problem: Problem, arrays: Mapping[str, Any], name: str, lanes: tuple[int, ...] = ()
+) -> dict[str, Array]:
     needed = {"x": problem.loss.size, "y": problem.y_size, "dual": problem.A.shape[0]}
     for field, length in needed.items():
-        if arrays[field].shape != (length,):
+        if arrays[field].shape != (*lanes, length):
             raise ValueError(
                 f"{name} must come from one problem of the same shape: its {field} has shape "
-                f"{arrays[field].shape}, and ({length},) is needed (x counts any intercept)"
+                f"{arrays[field].shape}, and {(*lanes, length)} is needed (x counts any intercept)"
             )
     return {field: inputs.to_device(arrays[field], problem.loss.dtype) for field in needed}
 

@@ -1,56 +1,23 @@
-"""Many solves in one compiled call."""
+"""Many solves in one compiled call: the checks and defaults in front of `lanes`."""
 
-import functools
-import math
+import inspect
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._data import inputs
 from .._problem import Problem
-from .._pytree import Pytree, is_traced, static
+from .._pytree import is_traced
 from .._solution import Solution
+from ..losses._build import one_hot
 from ..losses._linear import LinearLoss
-from ..methods import Method, auto
-from ..methods.auto.survey import plan_for
-from .solve import check_arguments, run, solve, warn_unless_converged
-
-# The working memory that a sweep aims to stay within, by taking its lanes in chunks.
-MEMORY_BUDGET = 2**31
-CACHE_BUDGET = 2**23
-STATIC_OPTIONS = ("epochs", "max_epochs", "progress")
-
-
-class Lanes(Pytree):
-    """A problem and the values that vary; the lanes are all their combinations, in this order."""
-
-    problem: Problem
-    weights: Array | None
-    strengths: Array
-    targets: Array | None
-
-    @property
-    def _varying(self) -> dict[str, Array]:
-        named = {name: getattr(self, name) for name in ("weights", "strengths", "targets")}
-        return {name: values for name, values in named.items() if values is not None}
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(values) for values in self._varying.values())
-
-    def __getitem__(self, lane: Array) -> Problem:
-        places = zip(self._varying.items(), jnp.unravel_index(lane, self.shape), strict=True)
-        own = {name: values[place] for (name, values), place in places}
-        penalty = self.problem.penalty.with_strength(own.pop("strengths"))
-        return self.problem.replace(loss=self.problem.loss.replace(**own), penalty=penalty)
-
-
-class Options(Pytree):
-    traced: dict[str, Any]
-    fixed: tuple[tuple[str, Any], ...] = static()
+from ..methods._base import as_key
+from .lanes import Lanes, Options, solve_lanes
+from .solve import check_arguments, checked_tol, run, solve, starting_arrays, warn_unless_converged
 
 
 def sweep(
@@ -58,18 +25,23 @@ def sweep(
     strengths: Any,
     *,
     targets: Any = None,
+    weights: Any = None,
+    relative: bool = False,
     chunk_size: int | None = None,
     **options: Any,
 ) -> Solution:
-    """Solves the problem for every strength and every row of `targets`, under one `vmap`.
+    """Solves the problem for every row of `weights`, every strength and every row of `targets`.
 
-    X is shared by the lanes. Each field of the result has the leading axes (S,) or (S, T).
+    The lanes share X and much of the work, and each has its own proof and status. Each field of
+    the result has the leading axes (F, S, T), without those of arguments that were not given.
 
     Args:
-        problem: Its penalty's strength, and its targets if `targets` is given, are replaced.
-        strengths: (S,), or (S, k) for a penalty with one strength per entry or group.
-        targets: (T, n), such as `one_vs_rest` gives.
-        chunk_size: The most lanes at a time. By default, what fits in 2 GB, or in a CPU's cache.
+        problem: Its penalty's strength is replaced, and its targets and weights if they are given.
+        strengths: (S,), in any order, or (S, k) for a penalty with a strength per entry or group.
+        targets: (T, n), such as `one_vs_rest` gives, or (T, n, k) for k real outputs.
+        weights: (F, n) sample weights, such as folds or bootstraps.
+        relative: Whether each value multiplies the penalty's own strengths, and keeps their ratios.
+        chunk_size: The most lanes at a time. By default, up to 16 on a CPU, within 2 GB.
         **options: For `solve`, or for `run` if `epochs` is among them. `init` is one start for
             every lane, or an earlier sweep of the same shape.
 
@@ -79,21 +51,45 @@ def sweep(
     [[0.0, 0.0], [2.0, 0.0]]
     """
     options = {name: value for name, value in options.items() if value is not None}
-    check_arguments(problem, options.get("method", auto()))
-    lanes = Lanes(problem, None, _strengths(problem, strengths), _targets(problem, targets))
-    solution = solve_lanes(lanes, chunk_size, options)
-    if "epochs" not in options:
+    fixed = "epochs" in options
+    call = inspect.signature(run if fixed else solve).bind(problem, **options)
+    call.apply_defaults()
+    given, method = call.arguments, call.arguments["method"]
+    check_arguments(problem, method)
+    strengths = _strengths(problem, strengths, bool(relative))
+    lanes = Lanes(_weights(problem, weights), strengths, _targets(problem, targets), bool(relative))
+    length = "epochs" if fixed else "max_epochs"
+    block = method.lanes_at_once(problem) if chunk_size is None else chunk_size
+    static = Options(
+        epochs=inputs.count(given[length], length, minimum=0 if fixed else 1),
+        check=bool(given["check"]) if fixed else None,
+        progress=bool(given["progress"]),
+        block=inputs.count(block, "chunk_size"),
+    )
+    tol, init = checked_tol(problem, given.get("tol")), _starts(problem, given["init"], lanes.shape)
+    solution = solve_lanes(problem, lanes, method, tol, as_key(given["key"]), init, options=static)
+    if not fixed:
         warn_unless_converged(solution)
     return solution
 
 
-def _strengths(problem: Problem, strengths: Any) -> Array:
-    strengths = inputs.numbers(strengths, "strengths")
+def _strengths(problem: Problem, strengths: Any, relative: bool) -> Array:
+    strengths, penalty = inputs.numbers(strengths, "strengths"), problem.penalty
     if strengths.ndim not in (1, 2) or not len(strengths):
         raise ValueError(f"strengths must have shape (S,) or (S, k); found {strengths.shape}")
-    dtype = problem.loss.dtype
-    example = inputs.to_device(np.zeros(strengths.shape[1:]), dtype)
-    problem.penalty.with_strength(example).fitted(problem.y_size, dtype)  # checks its shape
+    dtype, vary = problem.loss.dtype, penalty.scaled if relative else penalty.with_strength
+    example = jax.ShapeDtypeStruct(strengths.shape[1:], dtype)
+    jax.eval_shape(lambda value: vary(value).fitted(problem.y_size, dtype), example)  # its shape
+    own = penalty.strengths()
+    if not relative and strengths.ndim == 1 and own and not is_traced(own):
+        values = np.concatenate([np.ravel(value) for value in own])
+        if values.size and values.min() != values.max():
+            warnings.warn(
+                f"sweep replaces the penalty's strengths, which range from {values.min():.3g} to "
+                f"{values.max():.3g}, by one value. To keep their ratios, pass relative=True",
+                UserWarning,
+                stacklevel=3,
+            )
     return inputs.non_negative(strengths, "strengths", max_ndim=2, dtype=dtype)
 
 
@@ -103,65 +99,37 @@ def _targets(problem: Problem, targets: Any) -> Array | None:
     loss, targets = problem.loss, inputs.numbers(targets, "targets")
     if not isinstance(loss, LinearLoss):
         raise TypeError(f"targets need a loss that has them; found {loss!r}")
-    if targets.ndim != 2 or targets.shape[1] != loss.n or not len(targets):
-        raise ValueError(f"targets must have shape (T, {loss.n}); found {targets.shape}")
+    shape = (loss.n,) if loss.family.is_softmax else loss.targets.shape
+    if targets.shape[1:] != shape or not len(targets):
+        raise ValueError(
+            f"targets must have shape (T, {', '.join(map(str, shape))}); found {targets.shape}"
+        )
+    if loss.family.is_softmax:
+        targets = one_hot(targets.ravel(), loss.width).reshape(len(targets), loss.n, loss.width)
     inputs.check_finite(targets, "targets")
     return loss.converted_targets(targets, "targets")
 
 
-def solve_lanes(lanes: Lanes, chunk_size: int | None, options: dict[str, Any]) -> Solution:
-    """`sweep` without its checks and its warning. The lanes' weights must each sum to one."""
-    options = dict(options)
-    if chunk_size is None:
-        lane_bytes = _lane_bytes(lanes.problem, options.get("method", auto()))
-        chunk_size = max(_budget(lanes.problem) // lane_bytes, 1)
-    chunks = -(-math.prod(lanes.shape) // inputs.count(chunk_size, "chunk_size"))
-    fixed = tuple((name, options.pop(name)) for name in STATIC_OPTIONS if name in options)
-    if "tol" in options:
-        options["tol"] = inputs.non_negative(options["tol"], "tol")
-    if isinstance(options.get("init"), Solution):
-        options["init"] = options["init"].state
-    elif "init" in options and not hasattr(options["init"], "items"):
-        options["init"] = inputs.vector(options["init"], "init", lanes.problem.loss.dim, "column")
-    return _compiled(lanes, Options(options, fixed), chunks)
+def _weights(problem: Problem, weights: Any) -> Array | None:
+    if weights is None:
+        return None
+    loss, weights = problem.loss, inputs.numbers(weights, "weights")
+    if weights.ndim != 2 or weights.shape[1] != loss.n or not len(weights):
+        raise ValueError(f"weights must have shape (F, {loss.n}); found {weights.shape}")
+    inputs.check_finite(weights, "weights")
+    weights = inputs.require(weights, lambda w: w >= 0, "weights", "at least 0")
+    with jax.ensure_compile_time_eval():
+        weights = weights.astype(float if isinstance(weights, np.ndarray) else loss.dtype)
+        totals = inputs.require(
+            weights.sum(axis=1), lambda w: w > 0, "the sum of each row of weights", "positive"
+        )
+        return inputs.to_device(weights / totals[:, None], loss.dtype)
 
 
-def _budget(problem: Problem) -> int:
-    """A CPU gains from more lanes than fit its cache only where they share reads of a large X."""
-    loss = problem.loss
-    if jax.default_backend() != "cpu":
-        return MEMORY_BUDGET
-    shared = 0 if loss.storage.is_sparse else loss.n * loss.storage.row_cost * loss.dtype.itemsize
-    return int(np.clip(shared, CACHE_BUDGET, MEMORY_BUDGET))
-
-
-def _lane_bytes(problem: Problem, method: Method[Any]) -> int:
-    """Roughly what one lane holds: vectors, a sample of rows, the metric and sparse products."""
-    loss, plan = problem.loss, plan_for(problem, method.metric_limit)
-    n, d, storage = loss.n, loss.dim, loss.storage
-    metric = d * (6 * d + 2 * min(n, 16 * plan.batch_size)) if plan.narrow else 200 * d
-    metric += 3 * n * d if plan.exact and not plan.narrow else 0
-    products = 2 * n * storage.row_cost if storage.is_sparse else 0
-    return int(loss.dtype.itemsize * (12 * n + 40 * (d + problem.A.shape[0]) + metric + products))
-
-
-@functools.partial(jax.jit, static_argnames="chunks")
-def _compiled(lanes: Lanes, options: Options, chunks: int) -> Solution:
-    shape, count = lanes.shape, math.prod(lanes.shape)
-    keywords = options.traced | dict(options.fixed)
-    init = keywords.pop("init", None)
-    own_starts = hasattr(init, "items") and init["x"].shape[:-1] == shape
-
-    def one(lane: Array) -> Solution:
-        place = jnp.unravel_index(lane, shape)
-        start = {name: values[place] for name, values in init.items()} if own_starts else init
-        return (run if "epochs" in keywords else solve)(lanes[lane], init=start, **keywords)
-
-    # The last lane is repeated to make the chunks equal, so that they share one program.
-    size = -(-count // chunks)
-    numbers = jnp.minimum(jnp.arange(chunks * size), count - 1)
-    found = lax.map(one, numbers, batch_size=size if size > 1 else None)
-    return jax.tree.map(lambda leaf: leaf[:count].reshape(shape + leaf.shape[1:]), found)
+def _starts(problem: Problem, init: Any, shape: tuple[int, ...]) -> dict[str, Array]:
+    init = init.state if isinstance(init, Solution) else init
+    own = isinstance(init, Mapping) and np.shape(init.get("x", 0))[:-1] == shape
+    return starting_arrays(problem, init, shape if own else ())
 
 
 def one_vs_rest(labels: Any) -> tuple[np.ndarray, np.ndarray]:

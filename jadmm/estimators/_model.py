@@ -8,9 +8,9 @@ import numpy as np
 import sklearn.exceptions
 
 from .. import _solution, losses, operators, penalties
-from .._data import Rows, inputs
+from .._data import Rows
 from .._drivers.grid import strength_grid
-from .._drivers.sweep import Lanes, solve_lanes
+from .._drivers.sweep import sweep
 from .._problem import Problem
 from .._solution import Solution, Status
 from ._exact import with_exact_structure
@@ -134,12 +134,9 @@ class Model(NamedTuple):
             start = self._fitting(start, lanes, strengths.shape[1], weights[-1])
         options: dict[str, Any] = {"tol": self.tol / 2, "max_epochs": self.max_epochs}
         options |= {} if start is None else {"init": start}
-        shares = padded(weights / weights.sum(axis=1, keepdims=True), n)
-        arrays = (
-            a if a is None else inputs.to_device(a, self.rows.dtype)
-            for a in (shares, strengths, targets)
-        )
-        return solve_lanes(Lanes(problem, *arrays), None, options)  # type: ignore[arg-type]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", _solution.ConvergenceWarning)
+            return sweep(problem, strengths, targets=targets, weights=padded(weights, n), **options)
 
     def _fitting(self, start: Start, lanes: tuple[int, ...], q: int, weights: np.ndarray) -> Start:
         """`start` if it suits the sweep, and else the null fits, so that both run one program."""

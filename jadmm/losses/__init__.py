@@ -4,10 +4,15 @@ Every loss takes these keywords:
 
 - `l2`: adds l2/2 |x|^2.
 - `weights`: (n,) sample weights. Weight 2 equals a repeated row, and weight 0 a dropped one.
-- `intercept` (not `finite_sum`): adds an unpenalised constant to the predictions X x.
 
-X has shape (n, d). It may be an array, nested lists, a DataFrame, any SciPy sparse matrix or a
-BCOO, and sets the dtype; real targets in float64 widen a float32 X.
+All but `finite_sum` are losses of the predictions t = X x + intercept + offset, and also take:
+
+- `intercept`: whether to fit an unpenalised constant.
+- `offset`: known terms, of t's shape, such as the log of an exposure.
+
+X has shape (n, d). It may be an array, nested lists, a DataFrame, any SciPy sparse matrix, a BCOO
+or an operator, and sets the dtype; real targets in float64 widen a float32 X. With k outputs, t
+has shape (n, k), and `x.reshape(d, k)` is the matrix of coefficients.
 """
 
 from collections.abc import Callable
@@ -18,36 +23,123 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._data import as_rows, inputs
-from .._pytree import Function, cast_floats
+from .._data import inputs
 from ._base import Loss
+from ._build import common_fields, linear_loss, one_hot, scalar_function
+from ._families import Huber, LinearModel, Poisson, Squared, Tweedie
+from ._family import Family
 from ._finite_sum import FiniteSum
-from ._linear import LinearLoss
-from ._pointwise import Elementwise, HuberHinge, Logistic, Pointwise, Squared
+from ._labels import HuberHinge, Logistic, Multinomial
 
-__all__ = ["Loss", "finite_sum", "huber_hinge", "linear_model", "logistic", "squared"]
+__all__ = [
+    "Family",
+    "Loss",
+    "finite_sum",
+    "glm",
+    "huber",
+    "huber_hinge",
+    "linear_model",
+    "logistic",
+    "multinomial",
+    "poisson",
+    "squared",
+    "tweedie",
+]
 
 
 def logistic(
-    X: Any, labels: Any, *, l2: Any = 0.0, weights: Any = None, intercept: bool = False
+    X: Any,
+    labels: Any,
+    *,
+    l2: Any = 0.0,
+    weights: Any = None,
+    intercept: bool = False,
+    offset: Any = None,
 ) -> Loss:
-    """The mean of log(1 + exp(-label * prediction)). `labels`: (n,) in {-1, 1}, {0, 1} or bool.
+    """The mean of log(1 + exp(-label t)). `labels`: (n,) in {-1, 1}, {0, 1} or booleans.
 
     >>> round(float(logistic([[1.0], [2.0]], [True, False]).value([0.0])), 4)
     0.6931
     """
-    return _linear(Logistic(), X, labels, l2, weights, intercept)
+    return linear_loss(Logistic(), X, labels, "labels", l2, weights, intercept, offset)
 
 
 def squared(
-    X: Any, targets: Any, *, l2: Any = 0.0, weights: Any = None, intercept: bool = False
+    X: Any,
+    targets: Any,
+    *,
+    l2: Any = 0.0,
+    weights: Any = None,
+    intercept: bool = False,
+    offset: Any = None,
 ) -> Loss:
-    """The mean of (prediction - target)^2 / 2, for `targets` of shape (n,).
+    """The mean of (t - target)^2 / 2, summed over the outputs. `targets`: (n,), or (n, k).
 
     >>> float(squared([[1.0], [2.0]], [3.0, 2.0]).value([1.0]))
     1.0
     """
-    return _linear(Squared(), X, targets, l2, weights, intercept)
+    return linear_loss(Squared(), X, targets, "targets", l2, weights, intercept, offset, many=True)
+
+
+def huber(
+    X: Any,
+    targets: Any,
+    delta: Any = 1.0,
+    *,
+    l2: Any = 0.0,
+    weights: Any = None,
+    intercept: bool = False,
+    offset: Any = None,
+) -> Loss:
+    """The mean of Huber's loss, which resists outliers. `targets`: (n,).
+
+    With r = |t - target|, a term is r^2 / 2 up to r = delta, and delta (r - delta / 2) beyond.
+
+    >>> float(huber([[1.0], [1.0]], [1.0, 4.0]).value([0.0]))
+    2.0
+    """
+    family = Huber(inputs.non_negative(delta, "delta", strict=True))
+    return linear_loss(family, X, targets, "targets", l2, weights, intercept, offset)
+
+
+def poisson(
+    X: Any,
+    counts: Any,
+    *,
+    l2: Any = 0.0,
+    weights: Any = None,
+    intercept: bool = False,
+    offset: Any = None,
+) -> Loss:
+    """The mean of exp(t) - c t + c log c - c, half the deviance. `counts`: (n,), from 0 up.
+
+    >>> float(poisson([[1.0], [1.0]], [1, 0]).value([0.0]))
+    0.5
+    """
+    return linear_loss(Poisson(), X, counts, "counts", l2, weights, intercept, offset)
+
+
+def tweedie(
+    X: Any,
+    targets: Any,
+    power: Any = 1.5,
+    *,
+    l2: Any = 0.0,
+    weights: Any = None,
+    intercept: bool = False,
+    offset: Any = None,
+) -> Loss:
+    """Half the mean Tweedie deviance of exp(t), for a `power` in (1, 2]. `targets`: (n,).
+
+    Targets are at least 0. The power 2 is the gamma, whose targets must be positive.
+
+    >>> float(tweedie([[1.0], [1.0]], [1.0, 0.0]).value([0.0]))
+    1.0
+    """
+    power = inputs.numbers(power, "power")
+    power = inputs.require(power, lambda p: (p > 1) & (p <= 2), "power", "above 1 and at most 2")
+    family = Tweedie(inputs.non_negative(power, "power"))
+    return linear_loss(family, X, targets, "targets", l2, weights, intercept, offset)
 
 
 def huber_hinge(
@@ -58,17 +150,65 @@ def huber_hinge(
     l2: Any = 0.0,
     weights: Any = None,
     intercept: bool = False,
+    offset: Any = None,
 ) -> Loss:
     """The mean of the SVM's hinge, rounded over `width`. `labels`: as for `logistic`.
 
-    With slack s = max(1 - label * prediction, 0), a term is s^2 / (2 width) up to s = width and
+    With slack s = max(1 - label t, 0), a term is s^2 / (2 width) up to s = width and
     s - width / 2 beyond.
 
     >>> float(huber_hinge([[1.0], [2.0]], [1, -1]).value([0.0]))
     0.75
     """
-    width = inputs.non_negative(width, "width", strict=True)
-    return _linear(HuberHinge(width), X, labels, l2, weights, intercept)
+    family = HuberHinge(inputs.non_negative(width, "width", strict=True))
+    return linear_loss(family, X, labels, "labels", l2, weights, intercept, offset)
+
+
+def multinomial(
+    X: Any,
+    labels: Any,
+    num_classes: int | None = None,
+    *,
+    l2: Any = 0.0,
+    weights: Any = None,
+    intercept: bool = False,
+    offset: Any = None,
+) -> Loss:
+    """The mean softmax cross-entropy of k outputs. `labels`: (n,), from 0 to k - 1.
+
+    `num_classes` is k. It is one more than the largest label by default, and must be given if the
+    labels are traced. A solution's intercepts sum to zero.
+
+    >>> round(float(multinomial([[1.0], [2.0], [3.0]], [0, 1, 2]).value([0.0, 0.0, 0.0])), 4)
+    1.0986
+    """
+    targets = one_hot(labels, num_classes)
+    return linear_loss(
+        Multinomial(), X, targets, "labels", l2, weights, intercept, offset, many=True
+    )
+
+
+def glm(
+    family: Family,
+    X: Any,
+    targets: Any,
+    *,
+    l2: Any = 0.0,
+    weights: Any = None,
+    intercept: bool = False,
+    offset: Any = None,
+) -> Loss:
+    """The mean of `family.value(t, target)` for your own `Family`. `targets`: (n,).
+
+    >>> class Quartic(Family):
+    ...     def value(self, t, target):
+    ...         return (t - target) ** 4
+    >>> float(glm(Quartic(), [[1.0]], [2.0]).value([0.0]))
+    16.0
+    """
+    if not isinstance(family, Family):
+        raise TypeError(f"family must be an instance of a losses.Family; found {family!r}")
+    return linear_loss(family, X, targets, "targets", l2, weights, intercept, offset)
 
 
 def linear_model(
@@ -79,19 +219,20 @@ def linear_model(
     l2: Any = 0.0,
     weights: Any = None,
     intercept: bool = False,
+    offset: Any = None,
 ) -> Loss:
-    """The mean of `fn(prediction, target)`, for `targets` of shape (n,).
+    """The mean of `fn(t, target)`, for `targets` of shape (n,).
 
-    `fn` is elementwise, written in JAX, and smooth and convex in the prediction. Its curvature
-    need not be bounded. Each new function object compiles anew.
+    `fn` takes two scalars, is written in JAX, and is smooth and convex in t. Its curvature need
+    not be bounded. For a proof of the gap, use `glm`.
 
-    >>> poisson = lambda t, count: jnp.exp(t) - count * t
-    >>> float(linear_model(poisson, [[1.0], [2.0]], [3, 7]).value([0.0]))
-    1.0
+    >>> quartic = lambda t, target: (t - target) ** 4
+    >>> float(linear_model(quartic, [[1.0], [2.0]], [1, 3]).value([0.0]))
+    41.0
     """
-    loss = _linear(Elementwise(_function(fn)), X, targets, l2, weights, intercept)
+    loss = linear_loss(Squared(), X, targets, "targets", l2, weights, intercept, offset)
     scalar = np.zeros((), loss.dtype)
-    return loss.replace(pointwise=Elementwise(_scalar_function(fn, scalar, scalar)))
+    return loss.replace(family=LinearModel(scalar_function(fn, scalar, scalar)))
 
 
 def finite_sum(
@@ -100,7 +241,7 @@ def finite_sum(
     """The mean of `fn(x, example)` over the leading axis of the pytree `data`.
 
     `fn` maps x of shape (dim,) and one example to a scalar. It is written in JAX, and is smooth
-    and convex in x. Each new function object compiles anew.
+    and convex in x.
 
     >>> distance = lambda x, point: jnp.sum((x - point) ** 2)
     >>> float(finite_sum(distance, np.array([[1.0, 0.0], [0.0, 3.0]]), 2).value([0.0, 0.0]))
@@ -126,42 +267,7 @@ def finite_sum(
     example = jax.tree.unflatten(
         structure, [np.zeros(leaf.shape[1:], leaf.dtype) for leaf in stored]
     )
-    function = _scalar_function(fn, np.zeros(dim, dtype), example)
+    function = scalar_function(fn, np.zeros(dim, dtype), example)
     return FiniteSum(
-        *_common(l2, weights, n, dtype), function, jax.tree.unflatten(structure, stored), dim
+        *common_fields(l2, weights, n, dtype), function, jax.tree.unflatten(structure, stored), dim
     )
-
-
-def _linear(
-    pointwise: Pointwise, X: Any, targets: Any, l2: Any, weights: Any, intercept: bool
-) -> LinearLoss:
-    if not isinstance(intercept, bool | np.bool_):
-        raise TypeError(f"intercept must be True or False; found {intercept!r}")
-    name = "labels" if pointwise.takes_labels else "targets"
-    listed = isinstance(targets, list | tuple)  # Python's numbers have no width of their own
-    targets = inputs.numbers(targets, name)
-    rows = as_rows(X, "X", *([] if pointwise.takes_labels or listed else [targets]))
-    n, dtype = inputs.count(rows.shape[0], "the number of rows of X"), rows.dtype
-    common = _common(l2, weights, n, dtype)
-    loss = LinearLoss(*common, rows, targets, cast_floats(pointwise, dtype), bool(intercept))
-    targets = inputs.vector(targets, name, n, "row of X")
-    return loss.replace(targets=loss.converted_targets(targets, name))
-
-
-def _common(l2: Any, weights: Any, n: int, dtype: Any) -> tuple[Array, Array | None]:
-    shares = None if weights is None else inputs.shares(weights, n, dtype)
-    return inputs.non_negative(l2, "l2", dtype=dtype), shares
-
-
-def _function(fn: Any) -> Function:
-    if not callable(fn):
-        raise TypeError(f"fn must be a function; found {type(fn).__name__}")
-    return Function.of(fn)
-
-
-def _scalar_function(fn: Any, *example: Any) -> Function:
-    function = _function(fn)
-    result = jax.eval_shape(lambda *args: function(*args), *example)
-    if getattr(result, "shape", None) != ():
-        raise ValueError(f"fn must return one scalar for one sample; found {result}")
-    return function.hoisted(*example)

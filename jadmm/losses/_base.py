@@ -1,6 +1,6 @@
 """What the solvers may ask of a loss f.
 
-Inside the package, x is the coefficients followed by the intercept if the loss has one.
+Inside the package, x is the coefficients followed by the intercepts, if the loss has any.
 """
 
 from abc import abstractmethod
@@ -13,9 +13,6 @@ from jax import Array
 from .._data import inputs
 from .._data.base import locate
 from .._pytree import Pytree, full_precision
-
-# At caution 1, no row's curvature is taken to be below this share of a typical row's.
-STIFFNESS_FLOOR = 0.1
 
 
 class Snapshot(NamedTuple):
@@ -33,10 +30,13 @@ class Storage(NamedTuple):
     row_cost: float
     is_sparse: bool
     is_sharded: bool
+    is_matrix_free: bool = False
 
 
 class Loss(Pytree):
-    """f(x): a weighted mean of n smooth convex terms, plus l2/2 |x|^2.
+    """f(x): a weighted mean of n convex terms, plus l2/2 |x|^2.
+
+    It has `n`, `dim`, `dtype` and `value`. A `Method` also uses `size`, `gradient` and `batch`.
 
     >>> from jadmm import losses
     >>> f = losses.squared([[1.0, 0.0], [0.0, 1.0]], [1.0, 3.0])
@@ -64,35 +64,52 @@ class Loss(Pytree):
 
     @full_precision
     def value(self, x: Any, intercept: Any = 0.0) -> Array:
-        """f at x of shape (dim,), and at the scalar `intercept` if the loss has one."""
+        """f at x of shape (dim,), and at `intercept`, a scalar or (k,), if the loss has one."""
         x = self.join(inputs.vector(x, "x", self.dim, "column"), intercept)
         return self.value_at(x, self.predict(x))
 
     @property
     def size(self) -> int:
-        """The length of x with the intercept."""
+        """The length of x with the intercepts."""
         return self.dim
 
+    def gradient(self, x: Array) -> Array:
+        """The gradient of f at x of shape (size,)."""
+        return self.gradient_at(x, self.predict(x))
+
+    def batch(self, index: Array) -> Self:
+        """The loss on distinct rows, weighted to be unbiased if they were drawn uniformly."""
+        return self.take(index, self.n / len(index), distinct=True)
+
+    # The members below serve the built-in methods and the drivers.
+
     def join(self, x: Any, intercept: Any) -> Array:
-        x = jnp.asarray(x, self.dtype)
-        return x if self.size == self.dim else jnp.append(x, jnp.asarray(intercept, self.dtype))
+        x, count = jnp.asarray(x, self.dtype), self.size - self.dim
+        if not count:
+            return x
+        return jnp.append(x, jnp.broadcast_to(jnp.asarray(intercept, self.dtype), (count,)))
+
+    def split(self, x: Array) -> tuple[Array, Array]:
+        """The coefficients and the intercept, as a `Solution` has them."""
+        return x, jnp.zeros((), self.dtype)
 
     @property
     def ridge(self) -> Array:
-        """l2 for each entry of x: zero for the intercept."""
+        """l2 for each entry of x: zero for the intercepts."""
         return jnp.pad(jnp.full(self.dim, self.l2), (0, self.size - self.dim))
 
     def weigh(self, values: Array) -> Array:
         if self.weights is None:
             return values / self.n
+        weights = self.weights.reshape(self.weights.shape + (1,) * (values.ndim - 1))
         # A row of weight zero is dropped, even where its term overflows.
-        return self.weights * jnp.where((self.weights == 0) & jnp.isinf(values), 0, values)
+        return weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
 
     def mean(self, values: Array, total: Callable[[Array], Array] = jnp.sum) -> Array:
         """The linear map `total` of the weighted values, with no vector of equal weights."""
         return total(values) / self.n if self.weights is None else total(self.weigh(values))
 
-    def _taken_weights(self, index: Array, scale: Array | float) -> Array:
+    def taken_weights(self, index: Array, scale: Array | float) -> Array:
         shares = jnp.full(index.shape, 1 / self.n, self.dtype)
         return scale * (shares if self.weights is None else self.weights[index])
 
@@ -100,21 +117,27 @@ class Loss(Pytree):
         return self.mean(self.terms(x, predictions)) + x @ (self.ridge * x) / 2
 
     def snapshot(self, x: Array) -> Snapshot:
-        predictions = self.predict(x)
-        return Snapshot(
-            x, predictions, self.value_at(x, predictions), self.gradient_at(x, predictions)
-        )
-
-    def gradient(self, x: Array) -> Array:
-        return self.gradient_at(x, self.predict(x))
+        t = self.predict(x)
+        return Snapshot(x, t, self.value_at(x, t), self.gradient_at(x, t))
 
     def gradient_change(self, x: Array, earlier: Array) -> Array:
         """The gradient at x less that at `earlier`: two sample gradients a row."""
         return self.gradient(x) - self.gradient(earlier)
 
-    def batch(self, index: Array) -> Self:
-        """The loss on distinct rows, weighted to be unbiased if they were drawn uniformly."""
-        return self.take(index, self.n / len(index), distinct=True)
+    def centred(self) -> Self:
+        """The same loss with the intercept measured from the data's means; see `_origin`."""
+        return self
+
+    def centred_like(self, other: Self) -> Self:
+        """`centred`, from the origin that another loss of the same shape has."""
+        return self
+
+    def to_user(self, x: Array) -> Array:
+        """x in the coordinates of the loss that was `centred`."""
+        return x
+
+    def from_user(self, x: Array) -> Array:
+        return x
 
     @property
     def has_conjugate(self) -> bool:
@@ -148,15 +171,11 @@ class Loss(Pytree):
         """The sum over the given rows, each with its weight times `scale`, plus the ridge."""
 
     @abstractmethod
-    def stiffness(self, snapshot: Snapshot, floor: Array | float) -> Array:
-        """The curvature to assume at the snapshot: at least `floor` times a typical row's."""
+    def curvature(self, snapshot: Snapshot, floor: Any, reach: Array | None = None) -> "Curvature":
+        """The curvature at the snapshot, and within `reach` of its predictions if that is given.
 
-    def restiffened(self, snapshot: Snapshot, floor: Array, reach: Array, previous: Array) -> Array:
-        """`_stiffness` that also holds while the predictions move by up to `reach`."""
-        return self.stiffness(snapshot, floor)
-
-    @abstractmethod
-    def curvature(self, snapshot: Snapshot, stiffness: Array) -> "Curvature": ...
+        No row's is taken to be below `floor` times a typical row's.
+        """
 
 
 class Curvature(Pytree):
@@ -193,6 +212,10 @@ class Curvature(Pytree):
     @abstractmethod
     def take(self, index: Array, scale: Array | float) -> Self:
         """The model on a sample of the rows; see `Loss.take`."""
+
+    def pooled(self, largest: Callable[[Array], Array]) -> Self:
+        """A model above those of several lanes, given the maximum over them, or else this one."""
+        return self
 
     def locate(self, mass: Array, fractions: Array) -> Array:
         return locate(mass, fractions)

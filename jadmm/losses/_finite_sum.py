@@ -46,32 +46,32 @@ class FiniteSum(Loss):
 
     def take(self, index: Array, scale: Array | float, *, distinct: bool) -> Self:
         data = jax.tree.map(lambda leaf: leaf[index], self.data)
-        return self.replace(data=data, weights=self._taken_weights(index, scale))
+        return self.replace(data=data, weights=self.taken_weights(index, scale))
 
-    def stiffness(self, snapshot: Snapshot, floor: Array | float) -> Array:
-        return divide(floor, 2 * self.mean(jnp.abs(self.terms(snapshot.x))))
-
-    def curvature(self, snapshot: Snapshot, stiffness: Array) -> "ExampleCurvature":
-        return ExampleCurvature(self, snapshot.x, stiffness)
+    def curvature(
+        self, snapshot: Snapshot, floor: Any, reach: Array | None = None
+    ) -> "ExampleCurvature":
+        share = divide(floor, 2 * self.mean(jnp.abs(self.terms(snapshot.x))))
+        return ExampleCurvature(self, snapshot.x, share)
 
     def __repr__(self) -> str:
         return f"finite_sum({self.function!r}, {self.n} x {self.dim}, l2={describe(self.l2)})"
 
 
 class ExampleCurvature(Curvature):
-    """H = the Hessian, plus `stiffness` times the mean of gradient gradient^T over the examples.
+    """H = the Hessian, plus `share` times the mean of gradient gradient^T over the examples.
 
     The second part gives a scale to directions in which the loss is linear at the snapshot.
     """
 
     loss: FiniteSum
     x: Array
-    stiffness: Array
+    share: Array
 
     def matvec(self, v: Array) -> Array:
         _, change = jax.jvp(self.loss.terms, (self.x,), (v,))
         (outer,) = jax.vjp(self.loss.terms, self.x)[1](self.loss.weigh(change))
-        return jax.jvp(self.loss.gradient, (self.x,), (v,))[1] + self.stiffness * outer
+        return jax.jvp(self.loss.gradient, (self.x,), (v,))[1] + self.share * outer
 
     def dense(self) -> Array:
         identity = jnp.eye(self.loss.dim, dtype=self.loss.dtype)
@@ -101,7 +101,7 @@ class ExampleCurvature(Curvature):
         def squares(example: Any) -> Array:
             gradient = jax.grad(lambda x: loss.function(x, example))
             slope, image = jax.jvp(gradient, (self.x,), (probe,))
-            return divide(image**2, jnp.abs(probe @ image)) + self.stiffness * slope**2
+            return divide(image**2, jnp.abs(probe @ image)) + self.share * slope**2
 
         def step(carry: Array, first: Array, fresh: Array) -> Array:
             block = loss.take(first + jnp.arange(size), 1.0, distinct=True)

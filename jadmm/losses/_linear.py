@@ -1,39 +1,53 @@
 """Losses of the predictions X x."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._data import DenseRows, Rows, WithOnes, inputs
-from .._linalg import divide, epsilon
+from .._data import Rows, WithOnes
+from .._linalg import divide
 from .._pytree import describe, static
-from ._base import Curvature, Loss, Snapshot, Storage
-from ._pointwise import DualPointwise, Pointwise
+from ._base import Loss, Snapshot, Storage
+from ._curvature import RowCurvature
+from ._family import Family
+from ._origin import Origin
 
-# How fast a row's assumed curvature may fall per epoch: faster saves epochs but overshoots more.
-STIFFNESS_DECAY = 4.0
-# How fast it may rise where no bound is known: one wild secant must not freeze a row for long.
-STIFFNESS_GROWTH = 100.0
+# Where no bound on the curvature is known, a secant counts up to this multiple of the local one:
+# a single wild step must not freeze its row.
+SECANT_LIMIT = 100.0
 
 
 class LinearLoss(Loss):
+    """The mean of family(X x + offset, targets). With k outputs, x is a flat (d, k) matrix."""
+
     X: Rows
-    targets: Array
-    pointwise: Pointwise
+    targets: Array  # (n,) or (n, k)
+    family: Family
+    offset: Array | None
+    origin: Origin | None  # that of a centred loss
+    gram: Array | None  # that of [X, 1], with the weights, once `with_gram` has formed it
     intercept: bool = static()
+    outputs: tuple[int, ...] = static()  # () or (k,)
 
     @property
     def n(self) -> int:
         return self.X.shape[0]
 
     @property
+    def width(self) -> int:
+        """k, or 1 for a vector of predictions."""
+        return self.outputs[0] if self.outputs else 1
+
+    @property
     def dim(self) -> int:
-        return self.X.shape[1]
+        return self.X.shape[1] * self.width
 
     @property
     def size(self) -> int:
-        return self.dim + self.intercept
+        return self.dim + self.intercept * self.width
 
     @property
     def design(self) -> Rows:
@@ -41,35 +55,64 @@ class LinearLoss(Loss):
 
     @property
     def storage(self) -> Storage:
-        return Storage(self.X.row_cost, self.X.is_sparse, self.X.is_sharded)
+        X = self.X
+        return Storage(X.row_cost, X.is_sparse, X.is_sharded, X.is_matrix_free)
 
     @property
     def has_conjugate(self) -> bool:
-        return isinstance(self.pointwise, DualPointwise)
+        return self.family.has_conjugate
 
     @property
     def is_quadratic(self) -> bool:
-        return self.pointwise.is_quadratic
+        return self.family.is_quadratic
 
     @property
     def can_vanish(self) -> bool:
-        return self.pointwise.can_vanish
+        return self.family.can_vanish
+
+    def split(self, x: Array) -> tuple[Array, Array]:
+        if not self.intercept:
+            return x, jnp.zeros(self.outputs, self.dtype)
+        intercept = x[self.dim :].reshape(self.outputs)
+        # A softmax ignores a constant in all its intercepts, so that is fixed by a sum of zero.
+        return x[: self.dim], intercept - intercept.mean() if self.family.is_softmax else intercept
+
+    def to_rows(self, product: Callable[[Array], Array], x: Array) -> Array:
+        """A product such as `design.matvec`, for each output."""
+        if not self.outputs:
+            return product(x)
+        return jax.vmap(product, 1, 1)(x.reshape(-1, self.width))
+
+    def to_columns(self, product: Callable[[Array], Array], values: Array) -> Array:
+        """The weighted mean by a product such as `design.rmatvec`, for each output."""
+        return self.mean(values, jax.vmap(product, 1, 1) if self.outputs else product).ravel()
 
     def predict(self, x: Array) -> Array:
-        return self.design.matvec(x)
+        return self.to_rows(self.design.matvec, x)
+
+    def with_offset(self, predictions: Array) -> Array:
+        """t, which the family takes."""
+        return predictions if self.offset is None else predictions + self.offset
 
     def terms(self, x: Array, predictions: Array) -> Array:
-        return self.pointwise.value(predictions, self.targets)
+        return self.family.value(self.with_offset(predictions), self.targets)
 
     def slopes(self, predictions: Array) -> Array:
-        return self.pointwise.slope(predictions, self.targets)
+        return self.family.slope(self.with_offset(predictions), self.targets)
 
     def pull_back(self, slopes: Array) -> Array:
         """The weighted mean of slope times row."""
-        return self.mean(slopes, self.design.rmatvec)
+        return self.to_columns(self.design.rmatvec, slopes)
 
     def gradient_at(self, x: Array, predictions: Array) -> Array:
         return self.pull_back(self.slopes(predictions)) + self.ridge * x
+
+    def gap_at_zero(self, snapshot: Snapshot) -> Array:
+        """A bound on the rows' mean Fenchel-Young gap at slopes of zero."""
+        if self.family.non_negative:
+            return snapshot.value
+        t = self.with_offset(snapshot.predictions)
+        return self.mean(self.family.fenchel_gap(t, jnp.zeros_like(t), self.targets))
 
     def gradient_change(self, x: Array, earlier: Array) -> Array:
         change = self.slopes(self.predict(x)) - self.slopes(self.predict(earlier))
@@ -79,118 +122,87 @@ class LinearLoss(Loss):
         return self.replace(
             X=self.X.take(index, distinct=distinct),
             targets=self.targets[index],
-            weights=self._taken_weights(index, scale),
+            offset=None if self.offset is None else self.offset[index],
+            weights=self.taken_weights(index, scale),
+            origin=None,
+            gram=None,
         )
 
     def converted_targets(self, targets: Any, name: str) -> Array:
-        if self.pointwise.takes_labels:
-            return inputs.signs(targets, name, self.dtype)
-        return inputs.to_device(targets, self.dtype)
+        return self.family.checked_targets(targets, name, self.dtype)
 
-    def stiffness(self, snapshot: Snapshot, floor: Array | float) -> Array:
-        t, pointwise = snapshot.predictions, self.pointwise
-        bends = pointwise.bend(t, self.targets)
-        if isinstance(pointwise, DualPointwise):
-            return jnp.maximum(bends, pointwise.max_bend * jnp.minimum(floor, 1))
-        # slope^2 / (2 value) is a parabola's curvature, and gives a scale where the loss is linear.
-        slope2, value, bend = (
-            self.mean(jnp.abs(terms))
-            for terms in (self.slopes(t) ** 2, self.terms(snapshot.x, t), bends)
+    def with_centred_columns(self, weights: Array | None = None, frozen: bool = False) -> Self:
+        """The half of `centred` that a sweep's lanes share. `frozen` means have no derivative."""
+        if not self.intercept or self.origin is not None:
+            return self
+        means = self.X.means(
+            self.weigh(jnp.ones(self.n, self.dtype)) if weights is None else weights
         )
-        typical = jnp.maximum(divide(slope2, 2 * value), bend)
-        return jnp.maximum(bends, floor * jnp.where(typical > 0, typical, 1))
+        means = jax.lax.stop_gradient(means) if frozen else means
+        return self.replace(X=self.X.centred(means), origin=Origin(means, jnp.zeros_like(self.l2)))
 
-    def restiffened(self, snapshot: Snapshot, floor: Array, reach: Array, previous: Array) -> Array:
-        if self.is_quadratic:
-            return previous
-        # Second derivatives alone miss the curvature that a row is about to run into.
-        t, local = snapshot.predictions, self.stiffness(snapshot, floor)
-        reach = reach + resolution(t)
-        slopes = self.slopes(t)
-        rise = jnp.maximum(self.slopes(t + reach) - slopes, slopes - self.slopes(t - reach))
-        secant = divide(rise, reach)
-        if isinstance(self.pointwise, DualPointwise):
-            secant = jnp.minimum(secant, self.pointwise.max_bend)
-        else:
-            secant = jnp.fmin(secant, STIFFNESS_GROWTH * previous)
-        return jnp.maximum(jnp.maximum(secant, local), previous / STIFFNESS_DECAY)
+    def centred(self) -> Self:
+        loss = self.with_centred_columns()
+        if loss.origin is None or not self.family.is_location:
+            return loss
+        return loss.levelled(self.level(self._net_targets))
 
-    def curvature(self, snapshot: Snapshot, stiffness: Array) -> "RowCurvature":
-        return RowCurvature(self, snapshot.predictions, stiffness)
-
-    def __repr__(self) -> str:
-        options = [f"{'sparse ' if self.X.is_sparse else ''}{self.n} x {self.dim}"]
-        options += [f"l2={describe(self.l2)}"]
-        options += ["weighted"] * (self.weights is not None) + ["intercept"] * self.intercept
-        return f"{self.pointwise.name}({', '.join(options)})"
-
-
-def resolution(predictions: Array) -> Array:
-    """The least move of each prediction over which a secant is more than rounding."""
-    typical = predictions @ jnp.sign(predictions) / len(predictions)
-    return epsilon(predictions) ** 0.5 * (jnp.abs(predictions) + typical)
-
-
-class RowCurvature(Curvature):
-    """H = X^T diag(weights * stiffness) X + l2 I."""
-
-    loss: LinearLoss
-    predictions: Array
-    stiffness: Array
+    def centred_like(self, other: Self) -> Self:
+        if other.origin is None:
+            return self
+        loss = self
+        if self.origin is None:
+            origin = Origin(other.origin.means, jnp.zeros_like(self.l2))
+            loss = self.replace(X=self.X.centred(origin.means), origin=origin)
+        return loss.levelled(other.origin.level) if self.family.is_location else loss
 
     @property
-    def _mass(self) -> Array:
-        return self.loss.weigh(self.stiffness)
+    def _net_targets(self) -> Array:
+        return self.targets if self.offset is None else self.targets - self.offset
 
-    def matvec(self, v: Array) -> Array:
-        return self.loss.pull_back(self.stiffness * self.loss.predict(v)) + self.loss.ridge * v
+    def levelled(self, level: Array) -> Self:
+        assert self.origin is not None
+        origin = self.origin._replace(level=level)
+        return self.replace(targets=self._net_targets - level[None], offset=None, origin=origin)
 
-    def dense(self) -> Array:
-        return self.loss.design.gram(self._mass) + jnp.diag(self.loss.ridge)
+    def level(self, values: Array) -> Array:
+        """The weighted mean over rows. A second round makes it exact for a constant."""
+        first = self.weigh(values).sum(axis=0)
+        return first + self.weigh(values - first[None]).sum(axis=0)
 
-    def root(self) -> Array:
-        """The dense R, of X's shape, for which H = R^T R + l2 I."""
-        X = self.loss.X
-        assert isinstance(X, DenseRows)
-        rows = jnp.pad(X.values, ((0, 0), (0, int(self.loss.intercept))), constant_values=1)
-        return jnp.sqrt(self._mass)[:, None] * rows
+    def to_user(self, x: Array) -> Array:
+        return x if self.origin is None else self.origin.moved(x, -1)
 
-    def diagonal(self) -> Array:
-        return self.loss.mean(self.stiffness, self.loss.design.squares_rmatvec) + self.loss.ridge
+    def from_user(self, x: Array) -> Array:
+        return x if self.origin is None else self.origin.moved(x, 1)
 
-    def centre(self) -> Array:
-        return divide(self.loss.pull_back(self.stiffness), jnp.sqrt(self._mass.sum()))
+    def with_gram(self) -> Self:
+        """A quadratic loss whose curvature no longer reads X."""
+        return self.replace(gram=WithOnes(self.X).gram(self.weigh(jnp.ones(self.n, self.dtype))))
 
-    def row_traces(self, scale: Array, centre: Array | None = None) -> Array:
-        X = self.loss.design
-        squares = X.squares_matvec(1 / scale)
-        if centre is None:
-            return self._mass * squares
-        total = self._mass.sum()
-        mean = divide(centre, jnp.sqrt(total))
-        squares = squares - 2 * X.matvec(mean / scale) + mean @ (mean / scale)
-        return self._mass * (jnp.maximum(squares, 0) + divide(1, total))
+    def curvature(self, snapshot: Snapshot, floor: Any, reach: Array | None = None) -> RowCurvature:
+        family, t, targets = self.family, self.with_offset(snapshot.predictions), self.targets
+        if self.is_quadratic:
+            return RowCurvature(self, snapshot.predictions, jnp.ones_like(t))
+        W = family.curvature(t, targets)
+        if (most := family.max_curvature) is not None:
+            if reach is not None:
+                W = jnp.maximum(W, jnp.minimum(family.curvature_within(t, reach, targets), most))
+            W = jnp.maximum(W, most * jnp.minimum(floor, 1))
+        else:
+            # slope^2 / (2 value) is a parabola's curvature, and gives a scale where l is linear.
+            size = self.mean(jnp.abs(family.value(t, targets)))
+            typical = jnp.maximum(
+                divide(self.mean(family.slope(t, targets) ** 2), 2 * size), self.mean(W)
+            )
+            W = jnp.maximum(W, floor * jnp.where(typical > 0, typical, 1))
+            if reach is not None:
+                W = jnp.clip(family.curvature_within(t, reach, targets), W, SECANT_LIMIT * W)
+        return RowCurvature(self, snapshot.predictions, W)
 
-    def gradient_change(self, move: Array, limit: float) -> Array:
-        loss, shift = self.loss, self.loss.predict(move)
-        secant = self.stiffness
-        if not loss.is_quadratic:
-            t = self.predictions
-            rise = loss.slopes(t + shift) - loss.slopes(t)
-            measured = jnp.clip(divide(rise, shift), 0, limit * secant)
-            secant = jnp.where(jnp.abs(shift) > resolution(t), measured, secant)
-        # Held constant, the secant keeps the derivative's iteration as stable as the iteration.
-        return loss.pull_back(lax.stop_gradient(secant) * shift) + loss.ridge * move
-
-    def take(self, index: Array, scale: Array | float) -> Self:
-        return self.replace(
-            loss=self.loss.take(index, scale, distinct=False),
-            predictions=self.predictions[index],
-            stiffness=self.stiffness[index],
-        )
-
-    def locate(self, mass: Array, fractions: Array) -> Array:
-        return self.loss.X.locate(mass, fractions)
-
-    def affordable(self, probabilities: Array, count: int) -> Array:
-        return self.loss.X.affordable(probabilities, count)
+    def __repr__(self) -> str:
+        options = [f"{'sparse ' if self.X.is_sparse else ''}{self.n} x {self.X.shape[1]}"]
+        options += [f"{k} outputs" for k in self.outputs] + [f"l2={describe(self.l2)}"]
+        options += ["weighted"] * (self.weights is not None) + ["intercept"] * self.intercept
+        options += ["offset"] * (self.offset is not None)
+        return f"{self.family.name}({', '.join(options)})"

@@ -1,6 +1,6 @@
 """Update rules for `solve` and `run`. Every setting left out is derived from the problem."""
 
-from ._base import Method
+from ._base import Method, State
 from .asvrg import asvrg, asvrg_strongly_convex
 from .auto import auto
 from .batch import batch
@@ -13,6 +13,7 @@ from .svrg import svrg
 
 __all__ = [
     "Method",
+    "State",
     "asvrg",
     "asvrg_strongly_convex",
     "auto",

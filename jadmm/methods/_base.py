@@ -1,24 +1,45 @@
-"""What every method is: an `init` and an `epoch` on an immutable state."""
+"""What every method is: a first state, and an epoch on an immutable state."""
 
 import functools
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._linalg import epsilon
+from .._linalg import epsilon, positive
 from .._problem import Point, Problem
-from .._pytree import Pytree, cast_floats, full_precision
-from .._solution import SavedState
+from .._pytree import Pytree, cast_floats, full_precision, static
 from ..losses._base import Snapshot
+
+if TYPE_CHECKING:
+    from .auto.metrics import Metric
+
+# The working memory that a sweep aims to stay within, and the lanes that fill a CPU's products.
+SWEEP_BYTES = 2**31
+CPU_LANES = 16
 
 
 class State(Pytree):
-    """A method's state. x ends with the intercept if the loss has one; `dual` is unscaled."""
+    """What a method carries from epoch to epoch. Subclass it to add fields.
+
+    Attributes:
+        x: (loss.size,): the coefficients, followed by the intercepts if the loss has any.
+        y: (q,), an output of the prox.
+        dual: (p,), the unscaled multiplier.
+        key: The call's random key; see `epoch_key`.
+        epochs: The epochs taken. The drivers count them.
+        passes: The sample gradients taken, divided by n. The method counts them.
+        diagonal: The loss's curvature in each coordinate, which gives errors their scale.
+
+    >>> import jadmm
+    >>> problem = jadmm.Problem(jadmm.losses.squared([[1.0]], [2.0]), jadmm.penalties.l1(1.0))
+    >>> jadmm.methods.svrg().init(problem).replace(x=np.ones(1)).x.tolist()
+    [1.0]
+    """
 
     x: Array
     y: Array
@@ -26,19 +47,32 @@ class State(Pytree):
     key: Array
     epochs: Array
     passes: Array
-    diagonal: Array  # the loss's curvature in each coordinate, which gives errors their scale
+    diagonal: Array
 
     @property
     def epoch_key(self) -> Array:
+        """A random key that differs from epoch to epoch."""
         return jax.random.fold_in(self.key, self.epochs)
 
 
 class Report(NamedTuple):
-    """A method's output, and what the drivers need in order to judge it."""
+    """A method's output on the centred problem, and what the drivers need in order to judge it."""
 
     point: Point
     snapshot: Snapshot
     decrement: Array  # an estimate of the objective's excess due to grad f + A^T u
+    metric: "Metric | None"  # a model of f's curvature, if the method has built one
+
+
+class Pool(Pytree):
+    """Lanes of a `vmap` that may share work."""
+
+    active: Array  # whether this lane takes part
+    axes: tuple[str, ...] = static()
+
+    def largest(self, values: Array) -> Array:
+        """The maximum over the active lanes, of values that are at least 0. It is not batched."""
+        return lax.pmax(jnp.where(self.active & jnp.isfinite(values), values, 0), self.axes)
 
 
 S = TypeVar("S", bound=State)
@@ -46,6 +80,9 @@ S = TypeVar("S", bound=State)
 
 class Method(Pytree, Generic[S]):
     """A solver's update rule. `solve` and `run` drive it, or your own loop can.
+
+    A subclass has `advance`, and `start` if its state has fields of its own. Those that `carried`
+    names are saved in `solution.state` under the method's `name`, and `init=` takes them over.
 
     >>> import jadmm
     >>> loss = jadmm.losses.squared(np.eye(2), [3.0, 0.5])
@@ -57,43 +94,64 @@ class Method(Pytree, Generic[S]):
     [2.0, 0.0]
     """
 
-    name: ClassVar[str]
-    # The state's fields that a later call takes over. The rest are derived from its own problem.
+    name: ClassVar[str] = "method"
     carried: ClassVar[tuple[str, ...]] = ()
 
     def init(self, problem: Problem, key: Array | None = None) -> S:
-        """The state at x = 0. It has the fields `x`, `y`, `dual`, `epochs` and `passes`."""
+        """The first state. It has the fields `x`, `y`, `dual`, `epochs` and `passes`."""
         return _init(self, problem, as_key(key), {})
 
     def epoch(self, problem: Problem, state: S) -> S:
         """The state one epoch later."""
         return _epoch(self, problem, state)
 
-    @abstractmethod
-    def start(self, problem: Problem, common: dict[str, Array]) -> S:
-        """The first state, given the fields of `State` other than `diagonal`."""
+    def start(self, problem: Problem, state: State) -> S:
+        """The method's own first state, from the starting point in a plain `State`."""
+        return state  # type: ignore[return-value]
 
     @abstractmethod
     def advance(self, problem: Problem, state: S) -> S:
-        """One epoch, which counts its own passes."""
+        """The state after one epoch, with `passes` raised by its work."""
 
     def output(self, state: S) -> Point:
+        """The answer (x, y, dual), for a method whose answer is not its last iterate."""
         return Point(state.x, state.y, state.dual)
 
+    # The members below let `auto` work with the drivers. Other methods need none of them.
+
+    #: Whether `prepare` centres the loss.
+    centres: ClassVar[bool] = False
+
+    def lanes_at_once(self, problem: Problem) -> int:
+        """How many lanes of a sweep to take at a time."""
+        return lanes_within_memory(problem, 0)
+
+    def warm_start(self, saved: dict[str, Array]) -> dict[str, Array]:
+        """What of a saved state helps the solve at a neighbouring strength."""
+        return {name: saved[name] for name in Point._fields}
+
+    def prepare(self, problem: Problem) -> Problem:
+        """The problem in the form that `start` and `advance` take."""
+        return problem
+
+    def pooled(self, pool: Pool) -> Self:
+        """The method with what work it can shared among the pool's lanes."""
+        return self
+
+    def refresh(self, problem: Problem, state: S) -> S:
+        """The state with whatever it only tracks computed afresh, before a stopping test."""
+        return state
+
     def report(self, problem: Problem, state: S) -> Report:
-        point = self.output(state)
-        snapshot = problem.loss.snapshot(point.x)
-        residual = snapshot.gradient + problem.padded_A.rmatvec(point.dual)
-        return Report(point, snapshot, residual @ (residual / state.diagonal) / 2)
+        x, y, dual = self.output(state)
+        snapshot = problem.loss.snapshot(problem.loss.from_user(x))
+        residual = snapshot.gradient + problem.padded_A.rmatvec(dual)
+        decrement = residual @ (residual / state.diagonal) / 2
+        return Report(Point(snapshot.x, y, dual), snapshot, decrement, None)
 
-    @property
-    def metric_limit(self) -> int | None:
-        """The user's limit on dense matrices, which the drivers respect too."""
-        return None
-
-    def save(self, state: S) -> SavedState:
+    def save(self, state: S) -> dict[str, Array]:
         own = {f"{self.name}.{field}": getattr(state, field) for field in ("epochs", *self.carried)}
-        return SavedState(self.output(state)._asdict() | own)
+        return Point(*self.output(state))._asdict() | own
 
     def resume(self, problem: Problem, state: S, saved: Mapping[str, Array]) -> S:
         """Takes over what this method saved, if all of it fits."""
@@ -101,6 +159,21 @@ class Method(Pytree, Generic[S]):
         if any(v is None or v.shape != getattr(state, f).shape for f, v in own.items()):
             return state
         return state.replace(**{f: jnp.asarray(v, getattr(state, f).dtype) for f, v in own.items()})
+
+
+def lanes_within_memory(problem: Problem, metric_entries: int) -> int:
+    """The lanes that fit the budget, each with its vectors, sparse products and metric."""
+    loss, storage = problem.loss, problem.loss.storage
+    products = 2 * loss.n * storage.row_cost * storage.is_sparse
+    entries = 16 * loss.n + 40 * (loss.size + problem.A.shape[0]) + products + metric_entries
+    fitting = max(int(SWEEP_BYTES / (entries * loss.dtype.itemsize)), 1)
+    return min(fitting, CPU_LANES) if jax.default_backend() == "cpu" else fitting
+
+
+def value_rounding(value: Array, x: Array, diagonal: Array) -> Array:
+    """About how much rounding there is in a value of f at x: its own, and the predictions'."""
+    from_predictions = jnp.sqrt(2 * jnp.abs(value) * (diagonal @ x**2))
+    return 8 * epsilon(x) * (jnp.abs(value) + from_predictions)
 
 
 def as_key(key: Any) -> Array:
@@ -124,29 +197,40 @@ def _default_key() -> Array:
         return jax.random.wrap_key_data(jax.device_put(np.zeros(2, np.uint32)), impl="threefry2x32")
 
 
-@full_precision
 def begin(method: Method[S], problem: Problem, key: Array, saved: Mapping[str, Array]) -> S:
-    """The first state, from as much of `x`, `y`, `dual` and the method's own as is `saved`."""
-    dtype, method = problem.loss.dtype, cast_floats(method, problem.loss.dtype)
+    """The first state on a prepared problem, from as much of a state as is `saved`."""
+    loss, method = problem.loss, cast_floats(method, problem.loss.dtype)
     # The barrier keeps XLA from evaluating a pass at a constant x while it compiles.
-    x = saved.get("x", lax.optimization_barrier(jnp.zeros(problem.loss.size, dtype)))
-    zero = jnp.zeros(problem.y_size, dtype)
+    origin = lax.optimization_barrier(jnp.zeros(loss.size, loss.dtype))
+    x = saved["x"] if "x" in saved else loss.to_user(origin)
+    zero = jnp.zeros(problem.y_size, loss.dtype)
     near = problem.shifted(problem.padded_A.matvec(x)) if problem.B is None else zero
-    common = {
-        "x": x,
-        "y": problem.penalty.prox_each(saved.get("y", near), epsilon(x) ** 2),
-        "dual": saved.get("dual", jnp.zeros(problem.A.shape[0], dtype)),
-        "key": key,
-        "epochs": jnp.zeros((), np.int32),
-        "passes": jnp.zeros((), dtype),
-    }
-    return method.resume(problem, method.start(problem, common), saved)
+    fixed = lax.stop_gradient(loss)
+    state = State(
+        x=x,
+        y=problem.penalty.prox(saved.get("y", near), jnp.asarray(epsilon(x) ** 2, x.dtype)),
+        dual=saved.get("dual", jnp.zeros(problem.A.shape[0], loss.dtype)),
+        key=key,
+        epochs=jnp.zeros((), np.int32),
+        passes=jnp.zeros((), loss.dtype),
+        diagonal=positive(fixed.curvature(fixed.snapshot(origin), 1.0).diagonal()),
+    )
+    return method.resume(problem, method.start(problem, state), saved)
 
 
-@full_precision
 def advance(method: Method[S], problem: Problem, state: S) -> S:
+    """One epoch on a prepared problem."""
     state = cast_floats(method, problem.loss.dtype).advance(problem, state)
     return state.replace(epochs=state.epochs + 1)
 
 
-_init, _epoch = jax.jit(begin), jax.jit(advance)
+@jax.jit
+@full_precision
+def _init(method: Method[S], problem: Problem, key: Array, saved: Mapping[str, Array]) -> S:
+    return begin(method, method.prepare(problem), key, saved)
+
+
+@jax.jit
+@full_precision
+def _epoch(method: Method[S], problem: Problem, state: S) -> S:
+    return advance(method, method.prepare(problem), state)

@@ -12,6 +12,7 @@ from .._problem import Point, Problem
 from .._pytree import Function, static
 from ..losses import Loss
 from ._admm import Admm, admm_steps
+from ._base import State
 from ._exact import Eigenbasis
 from ._paper import AveragingState, PaperMethod, batch_size_for, over_batches
 
@@ -46,12 +47,12 @@ class Decaying(PaperMethod[DecayingState]):
     def _x_step(self, admm: Admm, state: DecayingState) -> XStep:
         """The function (x, y, lam, gradient, step) -> the next x."""
 
-    def start(self, problem: Problem, common: dict[str, Array]) -> DecayingState:
+    def start(self, problem: Problem, state: State) -> DecayingState:
         s, chosen = self._scales(problem), self.step_size
         default = FIRST_STEP / s.batch_smoothness(self.batch_size)
         first = default if chosen is None or isinstance(chosen, Function) else chosen
-        own = {"mean": common["x"], "beta": s.beta, "first_step": first, "a": s.a}
-        return DecayingState(**common, **own, diagonal=s.diagonal, basis=None)
+        own = {"mean": state.x, "beta": s.beta, "first_step": first, "a": s.a}
+        return DecayingState(**vars(state), **own, basis=None)
 
     def advance(self, problem: Problem, state: DecayingState) -> DecayingState:
         loss, admm = problem.loss, admm_steps(problem, state.beta)

@@ -10,12 +10,11 @@ from jax import Array, lax
 
 from .. import _smoothness, theory
 from .._data import inputs
-from .._linalg import divide
+from .._linalg import divide, positive
 from .._problem import Point, Problem
 from ..losses import Loss
 from ..losses._base import Curvature
 from ._base import Method, S, State
-from .auto.metrics import positive
 
 C = TypeVar("C")
 
@@ -33,7 +32,6 @@ class Scales(NamedTuple):
     """The problem's sizes, from which the defaults follow."""
 
     curvature: Curvature
-    diagonal: Array
     L: Array
     a: Array  # |A^T A|
     beta: Array
@@ -59,7 +57,7 @@ class PaperMethod(Method[S]):
         L = _smoothness.row_smoothness(curvature)
         L = jnp.where(L == 0, 1, L)
         beta = _default_beta(problem, diagonal.mean(), L, a) if self.beta is None else self.beta
-        return Scales(curvature, lax.stop_gradient(diagonal), L, a, beta)
+        return Scales(curvature, L, a, beta)
 
 
 def _default_beta(problem: Problem, curvature: Array, L: Array, a: Array) -> Array:

@@ -45,7 +45,7 @@ class Asvrg(PaperMethod[AsvrgState]):
     batch_size: int | None = static()
     inner_steps: int | None = static()
 
-    def start(self, problem: Problem, common: dict[str, Array]) -> AsvrgState:
+    def start(self, problem: Problem, state: State) -> AsvrgState:
         scales, n = self._scales(problem), problem.loss.n
         eta = 1 / (STEP_MARGIN * scales.L) if self.step_size is None else self.step_size
         theta = self.theta
@@ -55,10 +55,9 @@ class Asvrg(PaperMethod[AsvrgState]):
             covered = scales.L * eta * (1 + theory.delta(b, n)) < 1
             theta = theory.first_theta(jnp.where(covered, eta, 0), scales.L, b, n).astype(eta.dtype)
         return AsvrgState(
-            **common,
-            diagonal=scales.diagonal,
-            z=common["x"],
-            y_mean=common["y"],
+            **vars(state),
+            z=state.x,
+            y_mean=state.y,
             theta=theta,
             step_size=eta,
             beta=scales.beta,

@@ -33,11 +33,11 @@ class Batch(PaperMethod[BatchState]):
     linearized: bool = static()
     max_dense_columns: int = static()
 
-    def start(self, problem: Problem, common: dict[str, Array]) -> BatchState:
+    def start(self, problem: Problem, state: State) -> BatchState:
         s, eta = self._scales(problem), self.step_size
         inverse = _smoothness.mean_smoothness(s.curvature) if eta is None else 1 / eta
         rate = divide(1, inverse + s.beta * s.a)
-        return BatchState(**common, diagonal=s.diagonal, beta=s.beta, step_size=rate)
+        return BatchState(**vars(state), beta=s.beta, step_size=rate)
 
     def advance(self, problem: Problem, state: BatchState) -> BatchState:
         admm, x, y, lam = admm_steps(problem, state.beta), state.x, state.y, state.dual / state.beta
@@ -62,9 +62,7 @@ class Batch(PaperMethod[BatchState]):
 
         def newton_solver(x: Array) -> Any:
             snapshot = loss.snapshot(x)
-            return cholesky_solver(
-                loss.curvature(snapshot, loss.stiffness(snapshot, eps)).dense() + augmented
-            )
+            return cholesky_solver(loss.curvature(snapshot, eps).dense() + augmented)
 
         def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             x, steps, _ = carry

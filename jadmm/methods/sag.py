@@ -12,7 +12,7 @@ from .._problem import Point, Problem
 from .._pytree import static
 from .._smoothness import DENSE_LIMIT
 from ._admm import admm_steps
-from ._base import Method
+from ._base import Method, State
 from ._blocks import blocks_for, over_table
 from ._exact import Eigenbasis, eigenbasis
 from ._paper import AveragingState, PaperMethod, optional_count
@@ -36,8 +36,8 @@ class Sag(PaperMethod[SagState]):
     max_table_bytes: int = static()
     max_dense_columns: int = static()
 
-    def start(self, problem: Problem, common: dict[str, Array]) -> SagState:
-        loss, x = problem.loss, common["x"]
+    def start(self, problem: Problem, state: State) -> SagState:
+        loss, x = problem.loss, state.x
         blocks = blocks_for(loss, self.batch_size)
         if (needed := blocks.number * x.size * x.dtype.itemsize) > self.max_table_bytes:
             raise ValueError(
@@ -54,10 +54,8 @@ class Sag(PaperMethod[SagState]):
             return x - blocks.loss(loss, block, blocks.number).gradient(x) / L
 
         table = lax.map(entry, jnp.arange(blocks.number, dtype=np.int32))
-        common = common | {"passes": common["passes"] + 1}
-        return SagState(
-            **common, diagonal=s.diagonal, mean=x, beta=s.beta, table=table, L=L, a=s.a, basis=basis
-        )
+        state = state.replace(passes=state.passes + 1)
+        return SagState(**vars(state), mean=x, beta=s.beta, table=table, L=L, a=s.a, basis=basis)
 
     def advance(self, problem: Problem, state: SagState) -> SagState:
         loss, admm, L = problem.loss, admm_steps(problem, state.beta), state.L

@@ -9,7 +9,7 @@ from .._problem import Point, Problem
 from .._pytree import static
 from ..losses import Loss
 from ._admm import admm_steps
-from ._base import Method
+from ._base import Method, State
 from ._paper import AveragingState, PaperMethod, batch_size_for, optional_count, over_batches
 
 
@@ -26,13 +26,11 @@ class Scas(PaperMethod[ScasState]):
     inner_steps: int | None = static()
     average: bool = static()
 
-    def start(self, problem: Problem, common: dict[str, Array]) -> ScasState:
+    def start(self, problem: Problem, state: State) -> ScasState:
         s = self._scales(problem)
         L = s.batch_smoothness(self.batch_size)
         eta = 1 / (L + s.beta * s.a) if self.step_size is None else self.step_size
-        return ScasState(
-            **common, diagonal=s.diagonal, mean=common["x"], beta=s.beta, step_size=eta
-        )
+        return ScasState(**vars(state), mean=state.x, beta=s.beta, step_size=eta)
 
     def advance(self, problem: Problem, state: ScasState) -> ScasState:
         loss, admm, lam = problem.loss, admm_steps(problem, state.beta), state.dual / state.beta

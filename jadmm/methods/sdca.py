@@ -16,12 +16,11 @@ from .._data import inputs
 from .._linalg import divide, top_eigenvalue
 from .._problem import Problem
 from .._pytree import static
+from ..losses import Family
 from ..losses._linear import LinearLoss
-from ..losses._pointwise import DualPointwise
 from ._base import Method, State
 from ._blocks import blocks_for, over_table
 from ._paper import optional_count
-from .auto.metrics import positive
 
 # The linearisations exceed the norms that they stand for by this factor, as in the paper.
 MARGIN = 1.1
@@ -45,9 +44,9 @@ class Sdca(Method[SdcaState]):
     gamma: Array | None
     batch_size: int | None = static()
 
-    def start(self, problem: Problem, common: dict[str, Array]) -> SdcaState:
-        loss, _ = _linear_model(problem)
-        blocks, x = blocks_for(loss, self.batch_size), common["x"]
+    def start(self, problem: Problem, state: State) -> SdcaState:
+        loss = _linear_model(problem)
+        blocks, x = blocks_for(loss, self.batch_size), state.x
 
         @jax.checkpoint
         def squared_norm(block: Array) -> Array:
@@ -58,8 +57,7 @@ class Sdca(Method[SdcaState]):
         curvature = _smoothness.greatest_curvature(loss)
         rho = divide(RHO_FACTOR, curvature.diagonal().sum(), 1) if self.rho is None else self.rho
         return SdcaState(
-            **common,
-            diagonal=lax.stop_gradient(positive(curvature.diagonal())),
+            **vars(state),
             alpha=jnp.zeros(blocks, x.dtype),
             ridge_dual=jnp.zeros_like(x),
             rho=rho,
@@ -68,7 +66,7 @@ class Sdca(Method[SdcaState]):
         )
 
     def advance(self, problem: Problem, state: SdcaState) -> SdcaState:
-        (loss, pointwise), A, rho = _linear_model(problem), problem.padded_A, state.rho
+        loss, A, rho = _linear_model(problem), problem.padded_A, state.rho
         n, blocks = loss.n, blocks_for(loss, self.batch_size)
         e = rho * jnp.where(state.eta_A == 0, 1, state.eta_A)
         gamma = 1 / n if self.gamma is None else self.gamma
@@ -81,8 +79,8 @@ class Sdca(Method[SdcaState]):
             r = old_r + A.rmatvec(new_v - v) + new_ridge_v - ridge_v
 
             part, C = blocks.loss(loss, block, n), divide(1, rho * state.eta_blocks[block])
-            u = alpha + C * part.predict(x - rho * r)
-            new_alpha = pointwise.conjugate_prox(u, C, part.targets)
+            u = alpha + C * part.with_offset(part.predict(x - rho * r))
+            new_alpha = loss.family.conjugate_prox(u, C, part.targets)
             r = r + part.pull_back(new_alpha - alpha)
             x = x - gamma * rho * (n * r - (n - n / blocks.number) * old_r)
             return (x, y, new_v, new_ridge_v, r), new_alpha
@@ -98,20 +96,25 @@ class Sdca(Method[SdcaState]):
         )
 
 
-def _linear_model(problem: Problem) -> tuple[LinearLoss, DualPointwise]:
+def _linear_model(problem: Problem) -> LinearLoss:
     loss = problem.loss
-    if not (isinstance(loss, LinearLoss) and isinstance(loss.pointwise, DualPointwise)):
+    if (
+        not isinstance(loss, LinearLoss)
+        or type(loss.family).conjugate_prox is Family.conjugate_prox
+        or loss.outputs
+    ):
         raise ValueError(
-            "sdca needs the conjugate of a linear model's loss, so it takes logistic, squared or "
-            f"huber_hinge; found {loss!r}. Use auto or asvrg"
+            "sdca needs the conjugate of a loss of one prediction, and its prox, so it takes "
+            f"logistic, squared, huber, huber_hinge, hinge or quantile; found {loss!r}. "
+            "Use auto or asvrg"
         )
     if problem.B is not None or problem.c is not None:
         raise ValueError("sdca needs y = A x; found a B or a c. Use auto or asvrg")
-    return loss, loss.pointwise
+    return loss
 
 
 def sdca(*, batch_size: int | None = None, rho: Any = None, gamma: Any = None) -> Method[Any]:
-    """SDCA-ADMM, for `logistic`, `squared` and `huber_hinge` with y = A x. An epoch is one pass.
+    """SDCA-ADMM, for y = A x and a loss with a `conjugate_prox`. An epoch is one pass.
 
     Args:
         batch_size: b, the most rows in one of the fixed blocks. Default: as in `asvrg`.

@@ -9,7 +9,7 @@ from .._problem import Problem
 from .._pytree import static
 from .._smoothness import DENSE_LIMIT
 from ._admm import Admm
-from ._base import Method
+from ._base import Method, State
 from ._decaying import Decaying, DecayingState, XStep, inverse_linear, inverse_root, step_settings
 from ._exact import eigenbasis
 from ._paper import optional_count
@@ -26,9 +26,9 @@ class Stoc(Decaying):
     def _schedule(self, state: DecayingState) -> "optax.Schedule":
         return inverse_root(state.first_step) if self.mu is None else inverse_linear(self.mu, 0)
 
-    def start(self, problem: Problem, common: dict[str, Array]) -> DecayingState:
+    def start(self, problem: Problem, state: State) -> DecayingState:
         basis = eigenbasis(problem, self.max_dense_columns, "stoc", "use opg")
-        return super().start(problem, common).replace(basis=basis)
+        return super().start(problem, state).replace(basis=basis)
 
     def _x_step(self, admm: Admm, state: DecayingState) -> XStep:
         basis = state.basis

@@ -11,7 +11,7 @@ from .._pytree import static
 from .._smoothness import DENSE_LIMIT
 from ..losses import Loss
 from ._admm import admm_steps
-from ._base import Method
+from ._base import Method, State
 from ._exact import reset_dual
 from ._paper import (
     STEP_MARGIN,
@@ -43,13 +43,11 @@ class Svrg(PaperMethod[SvrgState]):
     average: bool = static()
     max_dense_columns: int = static()
 
-    def start(self, problem: Problem, common: dict[str, Array]) -> SvrgState:
-        s, x = self._scales(problem), common["x"]
+    def start(self, problem: Problem, state: State) -> SvrgState:
+        s, x = self._scales(problem), state.x
         eta = 1 / (STEP_MARGIN * s.L) if self.step_size is None else self.step_size
         gamma = theory.gamma_min(eta, s.beta, s.a, 1) if self.gamma is None else self.gamma
-        return SvrgState(
-            **common, diagonal=s.diagonal, mean=x, beta=s.beta, iterate=x, rate=eta / gamma
-        )
+        return SvrgState(**vars(state), mean=x, beta=s.beta, iterate=x, rate=eta / gamma)
 
     def advance(self, problem: Problem, state: SvrgState) -> SvrgState:
         loss, A, admm = problem.loss, problem.padded_A, admm_steps(problem, state.beta)

@@ -1,24 +1,22 @@
-"""How far a point is from the optimum: a cheap estimate, and the test behind `CONVERGED`."""
+"""How far a point is from the optimum: a cheap estimate, and the test behind `CONVERGED`.
 
-from typing import Any, NamedTuple
+Everything here works on the centred problem. docs/converged.md states the rules.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..._linalg import divide, epsilon
 from ..._problem import Problem
 from ...methods._base import Report
-from ...methods.auto.survey import Plan
-from . import certificate
+from ...methods.auto import preconditioner
+from . import certificate, rounding
 from .residuals import infeasibility, residual_gap
+from .rounding import default_tol
 
-# An objective within this many rounding units of zero is at its minimum.
-ZERO_UNITS = 8
-
-
-def default_tol(dtype: Any) -> float:
-    return 1e-6 if dtype == np.float64 else 1e-4
+__all__ = ["Estimate", "Test", "certificate", "default_tol", "test_for", "with_metric"]
 
 
 class Estimate(NamedTuple):
@@ -27,64 +25,60 @@ class Estimate(NamedTuple):
     infeasibility: Array
 
 
-class Judge(NamedTuple):
+class Test(NamedTuple):
+    """The stopping test of one problem. `diagonal` is always that of f's curvature."""
+
     problem: Problem
-    plan: Plan
-    energy: Array  # |f(0)|, the scale for an objective that goes to zero
+    spread: Array  # the scale for an objective that goes to zero; see `rounding.spread`
 
     def estimate(self, report: Report, diagonal: Array) -> Estimate:
         problem, (x, y, dual) = self.problem, report.point
         Ax = problem.padded_A.matvec(x)
         objective = report.snapshot.value + problem.penalty_value(Ax, y)
-        size = jnp.maximum(jnp.abs(objective), epsilon(x) ** 0.5 * self.energy)
+        size = jnp.maximum(jnp.abs(objective), epsilon(x) ** 0.5 * self.spread)
         error = report.decrement + problem.slack(Ax, y, dual)
         gap = divide(error, size, jnp.sign(error))
         if problem.is_composite and problem.penalty.has_conjugate:
             return Estimate(objective, gap, jnp.zeros_like(gap))
-        reach = jnp.sqrt(jnp.maximum(self.energy, jnp.abs(objective)) / diagonal)
+        # How far each coordinate would have to move to change f by its own size.
+        reach = jnp.sqrt(jnp.maximum(self.spread, jnp.abs(objective)) / diagonal)
         reach = jnp.maximum(reach, jnp.abs(report.snapshot.gradient) / diagonal)
         violation = infeasibility(problem, report.point, reach)
         return Estimate(objective, jnp.maximum(gap, violation), violation)
 
-    def gap(self, report: Report, diagonal: Array, tol: Array) -> Array:
-        """The relative error and infeasibility; never below the rounding unit."""
-        problem, (point, snapshot, _), eps = self.problem, report, epsilon(diagonal)
-        objective, _, violation = self.estimate(report, diagonal)
+    def gap(
+        self, report: Report, diagonal: Array, violation: Array, tol: Array
+    ) -> tuple[Array, Array]:
+        """The objective, and its relative error or the `violation`; at least the rounding unit."""
+        problem, (x, y, _), eps = self.problem, report.point, epsilon(diagonal)
+        report = with_metric(problem, report)
+        objective = report.snapshot.value + problem.penalty_value(problem.padded_A.matvec(x), y)
+        charge = rounding.charge(problem.loss, report.snapshot, diagonal)
+        zero = rounding.zero_levels(problem, report, diagonal, self.spread)
         if certificate.applies(problem):
-            bound = certificate.bound(
-                problem, point, snapshot, self.plan, tol * objective / (1 + tol)
+            bound = (
+                certificate.bound(problem, report, tol * jnp.abs(objective) / (1 + tol)) + charge
             )
-            gap = divide(bound, jnp.maximum(objective - bound, eps * objective), 1)
-            gap = jnp.where(self._vanished(report, diagonal, objective), 0, gap)
+            gap = divide(
+                bound, jnp.maximum(jnp.abs(objective) - bound, eps * jnp.abs(objective)), 1
+            )
+            f = report.snapshot.value
+            if problem.loss.can_vanish:
+                vanished = (f + charge <= zero.f) & (jnp.abs(objective - f) <= zero.h)
+                # Only a loss that cannot be negative is at its minimum for being zero.
+                gap = jnp.where(vanished & certificate.is_non_negative(problem), 0, gap)
         else:
-            energy = jnp.maximum(self.energy, jnp.abs(objective))
-            gap = residual_gap(problem, point, snapshot, self.plan, diagonal, energy)
-        return jnp.maximum(jnp.maximum(gap, violation), eps)
-
-    def _vanished(self, report: Report, diagonal: Array, objective: Array) -> Array:
-        """Whether f and h are both zero but for rounding, where no relative gap exists."""
-        problem, x, f = self.problem, report.point.x, report.snapshot.value
-        if not problem.loss.can_vanish:
-            return jnp.asarray(False)
-        unit = ZERO_UNITS * epsilon(x)
-        magnitudes = problem.padded_A.entries(x.dtype).map(jnp.abs)
-        radius = problem.penalty.radius(report.point.y)
-        own, natural = (
-            unit * radius @ jnp.abs(problem.subgradient(magnitudes.matvec(size)))
-            for size in (jnp.abs(x), jnp.sqrt(self.energy / diagonal))
-        )
-        # An x near zero is blurred on its columns' scale, which a tiny column would make huge.
-        h_level = own + jnp.minimum(natural, epsilon(x) ** 0.75 * self.energy)
-        # Where x is large and cancels, rounding blurs real differences, so the level has a cap.
-        f_level = unit**2 * (self.energy + diagonal @ x**2)
-        f_level = jnp.minimum(f_level, default_tol(x.dtype) * epsilon(x) * self.energy)
-        return (f <= f_level) & (objective - f <= h_level)
+            gap = residual_gap(problem, report, diagonal, charge, zero)
+        return objective, jnp.maximum(jnp.maximum(gap, violation), eps)
 
 
-def judge_for(problem: Problem, plan: Plan, first: Report) -> Judge:
-    loss = problem.loss
-    if not loss.can_vanish:
-        return Judge(problem, plan, jnp.zeros((), loss.dtype))
-    zeros = (jnp.zeros_like(values) for values in first.snapshot[:2])
-    energy = jnp.nan_to_num(jnp.abs(loss.value_at(*zeros)), posinf=0)
-    return Judge(problem, plan, jnp.where(energy > 0, energy, jnp.abs(first.snapshot.value)))
+def with_metric(problem: Problem, report: Report) -> Report:
+    """The report with a metric, which is built here if the method has none."""
+    if report.metric is not None:
+        return report
+    curvature = problem.loss.curvature(report.snapshot, epsilon(report.point.x) ** 0.5)
+    return report._replace(metric=preconditioner(problem, curvature))
+
+
+def test_for(problem: Problem) -> Test:
+    return Test(problem, rounding.spread(problem.loss))

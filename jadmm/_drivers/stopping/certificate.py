@@ -1,4 +1,4 @@
-"""A rigorous bound on objective - optimum, by duality.
+"""A bound on objective - optimum, by duality. docs/certificate.md has the proof and the symbols.
 
 A dual point is a slope r for each row, a slope q for the ridge and a multiplier u, with
 X^T r + q + A^T u = 0. The objective then exceeds the dual objective by the sum of the three
@@ -6,9 +6,8 @@ Fenchel-Young gaps. The slopes at x miss that equation by a small residual, so t
 
 1. Solve (X^T W X + l2 I + A^T V A) v = residual, and subtract W X v, l2 v and V A v. W and V are
    each slope's room to move, so this is the cheapest repair to second order.
-2. Move what is left into the ridge, or into the rows of A that have a single entry. What neither
-   can take must be at the level of rounding. If it is not, step 1 is repeated on what is left, with
-   an even V that is easier to solve with. If that fails too, there is no bound.
+2. Move what is left, e, into the ridge or into the rows of A that have a single entry. What neither
+   can take must be at the level of rounding, or else step 1 is repeated on it.
 3. Scale the whole point until the multiplier is feasible.
 """
 
@@ -16,155 +15,141 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..._linalg import divide, epsilon, factored_cg, root
-from ..._problem import Point, Problem
-from ...losses._base import Snapshot
+from ..._linalg import divide, epsilon, largest
+from ..._linalg.krylov import factored_cg
+from ..._problem import Problem
+from ...losses._curvature import RowCurvature
 from ...losses._linear import LinearLoss
-from ...losses._pointwise import DualPointwise
-from ...methods.auto.metrics import ROUNDING_MARGIN
-from ...methods.auto.survey import Plan, preconditioner
-from .finisher import ROUNDING_UNITS, Finisher, Repair
-
-# Conjugate-gradient steps at most, with a dense and with a low-rank preconditioner.
-NARROW_STEPS = 60
-WIDE_STEPS = 300
-# The repair stops once what is left of the residual adds less than this share to the bound.
-GOOD_ENOUGH = 0.25
-# A column whose own terms vanish has those of this share of its natural gradient.
-LEAST_TERMS = 1e-3
-# Solves at most: the first finds the cheapest repair, and the others remove what it left.
-ROUNDS = 3
-# V on linearised rows, in natural betas: more would tighten the bound and slow the solve.
-LINEARISED_ROOM = 1.0
-# From this many rows on, the repair first tries to move only every so many rows' slopes.
-TALL_ROWS = 2**19
-TALL_STRIDE = 32
-TALL_PART = 2**18
+from ...methods._base import Report
+from . import settings
+from .multiplier import Multiplier, Repair
 
 
 def applies(problem: Problem) -> bool:
     """Whether the problem's dual is known."""
-    return (
-        problem.loss.has_conjugate
-        and problem.penalty.has_conjugate
-        and problem.B_diagonal is not None
-    )
+    known = problem.loss.has_conjugate and problem.penalty.has_conjugate
+    return known and problem.B_diagonal is not None
 
 
-def stride(problem: Problem, plan: Plan) -> int:
+def is_non_negative(problem: Problem) -> Array:
+    """Whether the dual point 0 shows that the objective is at least 0."""
+    loss = problem.loss
+    assert isinstance(loss, LinearLoss)
+    least_h = -problem.penalty.conjugate_inside(jnp.zeros(problem.y_size, loss.dtype))
+    return (least_h >= 0) & loss.family.is_non_negative(loss.targets)
+
+
+def stride(problem: Problem) -> int:
     """One row in this many takes the first repair, which makes its bound that much looser."""
-    n = problem.loss.n
-    tall = applies(problem) and plan.narrow and n >= max(TALL_ROWS, 2**10 * problem.loss.dim)
-    return max(TALL_STRIDE, n // TALL_PART) | 1 if tall else 1
+    loss = problem.loss
+    tall = loss.n >= max(settings.TALL_ROWS, 2**10 * loss.dim) and not loss.storage.is_matrix_free
+    return settings.TALL_STRIDE if tall and applies(problem) else 1
 
 
-def bound(problem: Problem, point: Point, snapshot: Snapshot, plan: Plan, enough: Array) -> Array:
+def bound(problem: Problem, report: Report, enough: Array) -> Array:
     """An upper bound on objective - optimum. It stops improving the bound at `enough`."""
-
-    def from_all_rows() -> Array:
-        return _repaired(problem, point, snapshot, plan, enough, None)
-
-    if (step := stride(problem, plan)) == 1:
-        return from_all_rows()
+    repaired = functools.partial(_repaired, problem, report, enough)
+    if (step := stride(problem)) == 1:
+        return repaired(None)
     # The term that is always zero keeps XLA from copying these rows once and holding them.
-    rows = jnp.arange(0, problem.loss.n, step) - (enough < 0)
-    quick = _repaired(problem, point, snapshot, plan, enough, rows)
-    return lax.cond(quick <= enough, lambda: quick, lambda: jnp.minimum(quick, from_all_rows()))
+    quick = repaired(jnp.arange(0, problem.loss.n, step, np.int32) - (enough < 0).astype(np.int32))
+    return lax.cond(quick <= enough, lambda: quick, lambda: jnp.minimum(quick, repaired(None)))
 
 
 class _Round(NamedTuple):
     repair: Repair
     r: Array
-    left: Array
+    e: Array
     bound: Array
     number: Array
 
 
-def _repaired(
-    problem: Problem,
-    point: Point,
-    snapshot: Snapshot,
-    plan: Plan,
-    enough: Array,
-    rows: Array | None,
-) -> Array:
+def _repaired(problem: Problem, report: Report, enough: Array, rows: Array | None) -> Array:
     """The bound from moving the slopes of the given rows, or of all."""
-    loss, A, x, t = problem.loss, problem.padded_A, point.x, snapshot.predictions
-    assert isinstance(loss, LinearLoss) and isinstance(loss.pointwise, DualPointwise)
-    pointwise, ridge, eps = loss.pointwise, loss.ridge, epsilon(x)
-    # By convexity, shrinking the slopes of the other rows costs at most that share of the loss.
-    other_rows = 0 if rows is None else snapshot.value
+    point, snapshot, _, metric = report
+    loss, A, predictions, eps = (
+        problem.loss,
+        problem.padded_A,
+        snapshot.predictions,
+        epsilon(point.x),
+    )
+    assert isinstance(loss, LinearLoss) and metric is not None
+    # By convexity, scaling the other rows' slopes by s costs at most 1 - s times their gap at 0.
+    share, others = 1.0, 0 * enough
     if rows is not None:
-        loss, t = loss.take(rows, 1.0, distinct=True), t[rows]
-    r = loss.slopes(t)
-    W = pointwise.room(r)
-    curvature = loss.curvature(snapshot._replace(predictions=t), W)
-    metric = preconditioner(curvature, plan)
+        share, others = len(rows) / loss.n, loss.gap_at_zero(snapshot)
+        loss, predictions = loss.take(rows, 1.0, distinct=True), predictions[rows]
+    family, t = loss.family, loss.with_offset(predictions)
+    curvature = RowCurvature(loss, predictions, family.room(t, loss.targets))
 
-    share = jnp.ones_like(snapshot.value) if loss.weights is None else loss.weights.sum()
-    term_sizes = root(divide(loss.mean(r * r, loss.design.squares_rmatvec), share))
-    least_sizes = LEAST_TERMS * jnp.sqrt(snapshot.value * metric.diagonal)
-    finish = Finisher(problem, point, jnp.maximum(term_sizes, least_sizes))
-    objective, residual = snapshot.value + finish.h, snapshot.gradient + A.rmatvec(finish.u)
-    guess = finish.penalty_gap(finish.u) + residual @ (residual / metric.diagonal)
-    guess = jnp.clip(guess, eps * objective, objective)
-    natural = metric.natural_beta(A) + divide(finish.radius**2, objective)
-    intercept_column = loss.pull_back(W) if loss.intercept else None
+    multiplier = Multiplier(problem, point, snapshot.value, metric.diagonal)
+    size, residual = multiplier.size, snapshot.gradient + A.rmatvec(multiplier.u)
+    guess = multiplier.gap(multiplier.u) + residual @ (residual / metric.diagonal)
+    guess = jnp.clip(guess, eps * size, size)
+    natural = metric.natural_beta(A) + divide(multiplier.radius**2, size)
     # Where x is not unique, rounding alone would otherwise send v far along the flat directions.
-    faint = 2 * ROUNDING_UNITS * eps * metric.scale
+    faint = 2 * settings.ROUNDING_UNITS * eps * metric.scale
+    allowed = multiplier.allowance(jnp.maximum(enough / 4, eps * size))
+    if loss.intercept:  # the slopes take the intercept's e, which adds to each column's
+        spare = jnp.min(allowed[: loss.dim] * lax.rsqrt(metric.diagonal[: loss.dim])) / 2
+        spare = spare * jnp.sqrt(metric.diagonal[loss.dim :])
+        allowed = jnp.append(allowed[: loss.dim], jnp.maximum(allowed[loss.dim :], spare))
 
     def weights(old: _Round) -> Array:
         # With V = room^2 / gap, a repair that costs no more than the gap stays feasible (Dikin).
         # The second term keeps the system regular, and costs about the gap where it is needed.
-        V = divide(finish.room(old.repair) ** 2, guess)
-        V = V + divide(finish.radius, objective) ** 2 * guess
-        V = jnp.where((old.number > 0) & (finish.radius > 0), jnp.maximum(V, natural), V)
-        most = jnp.where(old.number > 0, eps**-0.25, ROUNDING_MARGIN / eps)
-        return jnp.minimum(V, natural * jnp.where(metric.exact_rows(A), most, LINEARISED_ROOM))
+        V = (
+            divide(multiplier.room(old.repair) ** 2, guess)
+            + divide(multiplier.radius, size) ** 2 * guess
+        )
+        V = jnp.where((old.number > 0) & (multiplier.radius > 0), jnp.maximum(V, natural), V)
+        most = jnp.where(old.number > 0, eps**-0.25, 1e-4 / eps).astype(V.dtype)
+        return jnp.minimum(V, natural * jnp.where(metric.exact_rows(A), most, 1))
 
-    def judge(old: _Round, step: Repair, left: Array) -> tuple[Array, Array]:
-        repair, solved = old.repair.plus(step), abs(left) <= finish.noise / ROUNDING_UNITS
-        v = repair.v
-        ridge_gap = v @ (ridge * v) / 2
-        rows_gap = jnp.abs((v @ (residual - left) - A.matvec(v) @ repair.dual) / 2 - ridge_gap)
-        least = rows_gap + ridge_gap + finish.penalty_gap(finish.u - repair.dual)
-        if intercept_column is not None:
-            left = left - divide(left[-1], intercept_column[-1]) * intercept_column
-        shrink, gaps, stuck = finish(*finish.mended(repair, left))
-        cost = rows_gap + gaps + (1 - shrink) * other_rows
-        good = (stuck == 0) & ((cost <= enough / 2) | (cost <= (1 + GOOD_ENOUGH) * least))
-        return jnp.where(stuck > 0, objective * (1 + stuck), cost), good | solved.all()
+    def progress(_: Repair, e: Array) -> tuple[Array, Array]:
+        excess = largest(divide(e, allowed, 2 * jnp.sign(e)))
+        return excess, excess <= 1
 
     def next_round(old: _Round) -> _Round:
         V = weights(old)
         step, _ = factored_cg(
             lambda v: Repair(v, V * A.matvec(v)),
             lambda step: curvature.matvec(step.v) + faint * step.v + A.rmatvec(step.dual),
-            metric.solver(1.0, A, V),
-            old.left,
-            functools.partial(judge, old),
-            NARROW_STEPS if plan.narrow else WIDE_STEPS,
+            metric.solver(share, A, V),
+            old.e,
+            progress,
+            min(settings.CG_STEPS, 2 * len(residual) + 8),
         )
-        change = W * loss.predict(step.v)
-        if intercept_column is not None:  # only the slopes can take the intercept's residual
-            change = change + W * divide(old.left[-1] - loss.mean(change), intercept_column[-1])
-        # The residual is computed afresh from the slopes as they end up, not trusted to the solve.
-        new_r = pointwise.project(old.r - change, loss.targets)
-        change = jnp.where(new_r == old.r - change, change, old.r - new_r)
-        removed = loss.pull_back(change) + ridge * step.v + A.rmatvec(step.dual)
-        repair, left = finish.mended(old.repair.plus(step), old.left - removed)
-        shrink, gaps, stuck = finish(repair, left)
-        rows_gap = loss.mean(pointwise.fenchel_gap(t, shrink * new_r, loss.targets))
-        total = jnp.abs(rows_gap) + gaps + (1 - shrink) * other_rows
-        return _Round(repair, new_r, left, jnp.where(stuck > 0, jnp.inf, total), old.number + 1)
+        change = curvature.response(loss.predict(step.v))
+        if loss.intercept:
+            left = old.e[loss.dim :] - loss.weigh(change).sum(axis=0).reshape(-1)
+            shift = curvature.intercept_step(left).reshape((1, *loss.outputs))
+            change = change + curvature.response(jnp.broadcast_to(shift, t.shape))
+        # e is computed afresh from X and the slopes as they end up, not trusted to the solve.
+        r = family.project(old.r - change, loss.targets)
+        change = jnp.where(r == old.r - change, change, old.r - r)
+        removed = loss.pull_back(change) + loss.ridge * step.v + A.rmatvec(step.dual)
+        repair, e = multiplier.with_right_signs(old.repair.plus(step), old.e - removed)
+        scale, gaps = multiplier.finished(repair, e)
+        gaps = gaps + jnp.abs(loss.mean(family.fenchel_gap(t, scale * r, loss.targets)))
+        total = gaps + (1 - scale) * others
+        return _Round(repair, r, e, jnp.where(jnp.isnan(total), jnp.inf, total), old.number + 1)
 
-    none = Repair(jnp.zeros_like(x), jnp.zeros_like(finish.u))
-    start = _Round(none, r, residual, jnp.full_like(objective, jnp.inf), jnp.zeros((), int))
-    last = lax.while_loop(
-        lambda old: jnp.isinf(old.bound) & (old.number < ROUNDS), next_round, start
+    none = Repair(jnp.zeros_like(point.x), jnp.zeros_like(multiplier.u))
+    start = _Round(
+        none,
+        loss.slopes(predictions),
+        residual,
+        jnp.full_like(size, jnp.inf),
+        jnp.zeros((), np.int32),
     )
-    # The zero dual point is always feasible, since both terms of the objective are non-negative.
-    total = jnp.fmin(last.bound, objective + jnp.abs(finish.u) @ finish.violation)
-    return total + eps * (4 * objective + root(term_sizes**2 @ x**2))
+    last = lax.while_loop(
+        lambda old: jnp.isinf(old.bound) & (old.number < settings.ROUNDS), next_round, start
+    )
+    trivial = jnp.where(
+        is_non_negative(problem), size + jnp.abs(multiplier.u) @ multiplier.violation, jnp.inf
+    )
+    return jnp.fmin(last.bound, trivial) + 4 * eps * jnp.abs(multiplier.h)

@@ -1,73 +1,90 @@
-"""The stopping test where no dual is known: optimality residuals, with a wide margin."""
+"""Feasibility, and the stopping test where no dual is known: residuals, with a wide margin."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import conjugate_gradients, divide, epsilon, largest, root
+from ..._linalg import divide, epsilon, largest, root
+from ..._linalg.krylov import conjugate_gradients
 from ..._problem import Point, Problem
-from ...losses._base import Snapshot
-from ...methods.auto.survey import Plan, preconditioner
-
-# The factor on Newton's estimate of the error, which holds only to second order.
-MARGIN = 100.0
-# How much of the residual the penalty is assumed to absorb: more would risk stopping early.
-ABSORPTION = 1e-4
-MAX_STEPS = 50
+from ...methods._base import Report
+from . import settings
+from .rounding import ZeroLevels
 
 
-def infeasibility(problem: Problem, point: Point, column_scale: Array) -> Array:
-    """The worst violation of the constraint, relative to the size of its terms.
+def infeasibility(problem: Problem, point: Point, reach: Array) -> Array:
+    """The largest |A x + B y - c|_i over row i's own scale, that of its bound or of c_i.
 
-    Where all of those vanish, a rounding's worth of x's natural size `column_scale` stands in.
+    A row whose bound is zero has only its terms |A| |x|, or a rounding's worth of x's natural size
+    `reach`. Such rows can conflict only through a bound that is not zero, so their terms count
+    only as far as the active bounds do beside their own terms.
     """
-    magnitudes = problem.padded_A.entries(point.x.dtype).map(jnp.abs)
-    Ax, By = problem.padded_A.matvec(point.x), problem.By(point.y)
-    size = jnp.maximum(largest(magnitudes.matvec(jnp.abs(point.x))), largest(By))
-    size = jnp.maximum(size, epsilon(Ax) ** 0.5 * magnitudes.matvec(column_scale))
-    violation = problem.violation(Ax, point.y)
-    return largest(divide(violation, size, jnp.sign(violation)))
+    (x, y, dual), eps = point, epsilon(point.x)
+    magnitudes = problem.padded_A.entries(x.dtype).map(jnp.abs)
+    terms = magnitudes.matvec(jnp.abs(x) + eps**0.5 * reach)
+    # y is at a bound where the projection onto h's domain refuses a move along the subgradient.
+    outward = y + jnp.sign(problem.subgradient(dual)) * jnp.abs(y)
+    held = problem.penalty.prox(outward, jnp.asarray(eps**2, y.dtype)) == y
+    bound = jnp.abs(problem.shifted(problem.By(jnp.where(held, y, 0))))
+    share = jnp.min(jnp.where((bound > 0) & (dual != 0), divide(bound, terms, 1), 1), initial=1)
+    scale = jnp.maximum(jnp.abs(problem.shifted(problem.By(y))), share * terms)
+    violation = problem.violation(problem.padded_A.matvec(x), y)
+    return largest(divide(violation, scale, jnp.sign(violation)))
 
 
 def residual_gap(
-    problem: Problem, point: Point, snapshot: Snapshot, plan: Plan, diagonal: Array, energy: Array
+    problem: Problem, report: Report, diagonal: Array, charge: Array, zero: ZeroLevels
 ) -> Array:
-    """The largest of the relative dual residuals and the estimated relative error."""
-    loss, A, (x, y, u), eps = problem.loss, problem.padded_A, point, epsilon(point.x)
+    """The largest of the relative dual residuals and the estimated relative error.
+
+    Vectors of forces are measured by |g|^2 = sum_j g_j^2 / H_jj, which has the objective's units.
+    """
+    (x, y, u), snapshot, _, metric = report
+    assert metric is not None
+    loss, A, eps = problem.loss, problem.padded_A, epsilon(x)
     Ax = A.matvec(x)
-    objective = jnp.abs(snapshot.value + problem.penalty_value(Ax, y))
+    h = problem.penalty_value(Ax, y)
+    objective = jnp.abs(snapshot.value + h)
     residual = snapshot.gradient + A.rmatvec(u)
-    force = jnp.maximum(snapshot.gradient @ (snapshot.gradient / diagonal), 2 * energy)
-    x_residual = root(divide(residual @ (residual / diagonal), force))
+    force = jnp.maximum(snapshot.gradient @ (snapshot.gradient / diagonal), 2 * objective)
+    # The predictions' rounding leaves a residual of this size, and `charge` pays for it.
+    blur = jnp.sqrt(len(x) * eps**2 * (diagonal @ x**2))
+    size = jnp.maximum(root(residual @ (residual / diagonal)) - blur, 0)
+    x_residual = divide(size, jnp.sqrt(force), jnp.sign(size))
 
     # -B^T u must be a subgradient of h at y, so a prox step along it must leave y where it is.
     s = problem.subgradient(u)
     y_size = (
-        largest(y) + eps**0.5 * largest(A.entries(x.dtype).squares_matvec(force / diagonal)) ** 0.5
+        largest(y) + (eps * largest(A.entries(x.dtype).squares_matvec(force / diagonal))) ** 0.5
     )
     step = divide(y_size, largest(s) + divide(force, y_size * max(len(y), 1)), 1)
     step = jnp.where(step > 0, step, 1)
     y_residual = divide(largest(problem.penalty.prox_each(y + step * s, step) - y), y_size)
 
     # A small gradient proves little where the curvature is small too, so take a Newton step.
-    curvature = loss.curvature(snapshot, loss.stiffness(snapshot, eps))
-    metric = preconditioner(curvature, plan)
-    V = ABSORPTION * jnp.minimum(divide(objective, Ax @ Ax, jnp.inf), metric.natural_beta(A))
+    curvature = loss.curvature(snapshot, eps)
+    V = jnp.minimum(divide(objective, Ax @ Ax, jnp.inf), metric.natural_beta(A))
+    V = settings.ABSORPTION * V
 
-    def judge(v: Array, left: Array) -> tuple[Array, Array]:
-        solved = left @ (left / diagonal) <= eps * residual @ (residual / diagonal)
-        return -(residual @ v), solved
+    def progress(v: Array, left: Array) -> tuple[Array, Array]:
+        return -(residual @ v), left @ (left / diagonal) <= eps * residual @ (residual / diagonal)
 
     v, _ = conjugate_gradients(
         lambda v: curvature.matvec(v) + A.rmatvec(V * A.matvec(v)),
         metric.solver(1.0, A, V),
         residual,
-        judge,
-        MAX_STEPS,
+        progress,
+        min(settings.CG_STEPS, 4 * len(x) + 8),
     )
-    error = MARGIN * jnp.abs(residual @ v) / 2 + problem.slack(Ax, y, u) + 4 * eps * objective
-    floor = eps**0.5 * jnp.maximum(energy, force / 2)
-    # An objective near zero has no scale of its own. Then x must also have stopped moving, which
-    # it never does where the minimum is not attained.
-    moving = divide(diagonal @ v**2, diagonal @ x**2 + snapshot.gradient**2 @ (1 / diagonal))
-    parts = [x_residual, y_residual, divide(error, jnp.maximum(objective, floor))]
-    return jnp.stack([*parts, jnp.where(objective < floor, moving, 0)]).max()
+    newton = jnp.abs(residual @ v) / 2
+    error = (
+        settings.NEWTON_MARGIN * newton + problem.slack(Ax, y, u) + charge + 4 * eps * jnp.abs(h)
+    )
+    # An optimum of zero has no relative error. It is reached once nothing but rounding is left.
+    level = zero.f + eps * force
+    vanished = (
+        (jnp.abs(snapshot.value) + charge <= level)
+        & (jnp.abs(h) <= zero.h)
+        & (newton <= level + zero.h)
+    )
+    relative = jnp.maximum(x_residual, divide(error, objective, jnp.sign(error)))
+    return jnp.maximum(y_residual, jnp.where(vanished, 0, relative))

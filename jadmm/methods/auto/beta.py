@@ -5,16 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import divide, epsilon
+from ..._linalg import divide, epsilon, rounded
 from ..._problem import Point, Problem
 from ...losses._base import Snapshot
 from ...operators._base import single_entry_rows
 from ...penalties._base import one_block
-from .metrics import ROUNDING_MARGIN
-from .survey import Metric
+from . import settings
+from .metrics import Metric
 
-# The most that beta changes in an epoch: faster finds the active set sooner, and loses it too.
-RATE = 4.0
 # On a linearised row a large beta slows the columns that it fuses, so it stops at this multiple.
 LINEARISED_LIMIT = 30.0
 # Once a row holds to rounding, beta returns to this multiple, since it amplifies that rounding.
@@ -35,10 +33,15 @@ class BetaRange(NamedTuple):
     def clip(self, beta: Array) -> Array:
         return jnp.clip(beta, self.lowest, self.highest)
 
+    def settled(self, beta: Array, leeway: Array) -> Array:
+        """An epoch's beta: a power of two in range, and within `leeway` of the first."""
+        near = jnp.clip(beta, self.first / leeway, self.first * leeway)
+        return rounded(self.clip(jnp.where(beta > 0, near, self.first)))
+
 
 def pooled(problem: Problem, values: Array) -> Array:
     """The largest value among the rows whose beta must move together."""
-    separate = problem.B_diagonal is not None
+    separate = problem.B_diagonal is not None and problem.A.has_entries
     return problem.penalty.block_max(values) if separate else one_block(values)
 
 
@@ -68,7 +71,9 @@ def beta_range(problem: Problem, metric: Metric, snapshot: Snapshot, point: Poin
         # A row's own share would not do: with too low a beta, its multiplier never gets to grow.
         shares = jnp.minimum(divide(point.dual, radius) ** 2, 1)
         needed = _blended(problem, curvature + least * divide(shares.sum(), (radius > 0).sum()))
-    highest = jnp.where(exact, natural * (ROUNDING_MARGIN / eps), LINEARISED_LIMIT * needed)
+    highest = jnp.where(
+        exact, natural * (settings.ROUNDING_MARGIN / eps), LINEARISED_LIMIT * needed
+    )
     if diagonal is not None:
         highest = -pooled(problem, -highest)
     return BetaRange(natural, first, natural * eps, highest, exact)
@@ -113,8 +118,8 @@ def adapted(problem: Problem, beta: Array, span: BetaRange, point: Point, travel
         for path in (travel.dual / beta, primal_path)
     )
     resting = pooled(problem, jnp.minimum(RESTING * span.natural / beta, 1))
-    ratio = divide(dual, primal, jnp.where(dual > 0, RATE, resting))
+    ratio = divide(dual, primal, jnp.where(dual > 0, settings.BETA_RATE, resting))
     # y is found as a difference with lam, so a huge lam would cost it its digits.
     lam, By = pooled(problem, root * lam), pooled(problem, root * By)
     least = jnp.minimum(eps ** (1 / 3) * divide(lam, By), 1)
-    return beta * jnp.clip(jnp.maximum(ratio, least), 1 / RATE, RATE)
+    return beta * jnp.clip(jnp.maximum(ratio, least), 1 / settings.BETA_RATE, settings.BETA_RATE)

@@ -32,7 +32,7 @@ def estimator_for(curvature: Curvature, metric: Metric, sample: Sample, plan: Pl
     limit, storage = 1 / plan.step_size, curvature.loss.storage
     if plan.gradient == "full":
         return Estimator(lambda _, move: curvature.gradient_change(move, limit), None)
-    if plan.gradient == "metric":
+    if plan.gradient in ("metric", "gram"):
         assert isinstance(metric, DenseMetric)
         return Estimator(lambda _, move: metric.matrix @ move, None)
     rows, scales = sample.rows, sample.scales
@@ -71,12 +71,8 @@ def inner_steps(
     estimator: Estimator,
     solve: Map,
     plan: Plan,
-    energy: Array,
 ) -> Outcome:
-    """With `plan.glides`, each step is an epoch of the paper's Algorithm 1 with b = n and m = 1.
-
-    `energy` is the size of the objective, against which a runaway is told.
-    """
+    """With `plan.glides`, each step is an epoch of the paper's Algorithm 1 with b = n and m = 1."""
     problem, A, half = admm.problem, admm.problem.padded_A, plan.steps // 2
 
     def towards(x: Array | None, z: Array) -> Array:
@@ -106,6 +102,7 @@ def inner_steps(
     last, sums = lax.scan(step, (first, zeros), (settled.astype(z.dtype), estimator.batches))[0]
     z_mean, dual_mean = sums[0] / half, sums[1] / half
     x = snapshot.x + towards(None, z_mean) if last.x is None else last.x
+    energy = jnp.abs(snapshot.value) + jnp.abs(snapshot.gradient @ solve(snapshot.gradient))
     return Outcome(
         last=Point(last.z, last.y, admm.beta * last.lam),
         proposal=Point(x, last.y, dual_mean),

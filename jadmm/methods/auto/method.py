@@ -2,12 +2,14 @@
 
 The paper's z-subproblem (its equation 6) leaves the metric G free. Here G is the loss's curvature
 and the subproblem is solved exactly, which takes the data's conditioning out of the rate. The
-sampling, the metric, beta, the line search and the restarts adapt between epochs. The paper's
-proofs do not cover that, and derivatives treat all of it as constant.
+steps below are numbered as in docs/auto.md.
+
+Whatever adapts is either differentiated or piecewise constant, so that the derivative of an epoch
+is that of its output.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,181 +22,235 @@ from ..._data import inputs
 from ..._linalg import Map, epsilon
 from ..._problem import Point, Problem
 from ..._pytree import choose, static
-from ...losses._base import STIFFNESS_FLOOR, Snapshot
+from ...losses._base import Curvature, Snapshot
+from ...losses._linear import LinearLoss
 from .._admm import admm_steps
-from .._base import Method, Report, State
+from .._base import Method, Pool, Report, State, lanes_within_memory, value_rounding
+from . import settings
 from .beta import adapted, beta_range, pinned_stiffness, without_remnants
 from .inner import Outcome, estimator_for, inner_steps
 from .line_search import line_search, penalty_change
-from .survey import first_basis, plan_for, survey
+from .metrics import Metric
+from .plan import Plan, plan_for
+from .survey import Survey, first_basis, survey
 
-# Factors on (caution, damping) after an epoch that was cut short, and after one that stood.
-# Caution sets the floor under the rows' curvature. Damping covers what the sample missed, and
-# falls more slowly, because a direction that was missed once will be missed again.
-AFTER_FAILURE = (4.0, 16.0)
-AFTER_SUCCESS = (0.25, 0.5)
-MOST_CARE = 1e12
-# A warm start trusts what an earlier call had learned only this far: its problem may differ.
-LEAST_RESUMED_CARE = 1e-2
-# An epoch that cuts the error by this factor is doing well, and momentum would only slow it.
-FAST_PROGRESS = 0.3
-# With momentum x trails z. Restart once, at the present pace, it is this many epochs behind.
-LAG_EPOCHS = 10
 # Where every step has momentum, an epoch's thetas add up to this. Less suits flatter problems.
 GLIDE = 4.0
 
 
 class AutoState(State):
-    predictions: Array  # these three are the snapshot at x
-    value: Array
-    gradient: Array
+    """`snapshot` and z are measured from the centred loss's origin, and `x` from the user's."""
+
+    snapshot: Snapshot
+    reach: Array  # how far each prediction last moved
     z: Array
     z_dual: Array  # the multiplier that goes with z; `dual` is a mean and goes with x
     theta: Array
     beta: Array  # zero until the first metric gives it a scale
-    stiffness: Array
-    care: Array  # (caution, damping)
+    leeway: Array  # the factor by which beta may differ from a cold start's
+    care: Array  # the factors on the first floor and the first damping
+    metric: Metric
     basis: Array
     objective: Array
     error: Array
     decrement: Array
 
-    @property
-    def snapshot(self) -> Snapshot:
-        return Snapshot(self.x, self.predictions, self.value, self.gradient)
-
 
 class Auto(Method[AutoState]):
     name = "auto"
     carried = ("beta", "care", "diagonal")
+    centres = True
 
+    pool: Pool | None
     max_dense_columns: int | None = static()
 
-    @property
-    def metric_limit(self) -> int | None:
-        return self.max_dense_columns
+    def prepare(self, problem: Problem) -> Problem:
+        loss = problem.loss.centred()
+        if isinstance(loss, LinearLoss) and self._plan(problem).gradient == "gram":
+            loss = loss.with_gram()
+        return problem.replace(loss=loss)
 
-    def start(self, problem: Problem, common: dict[str, Array]) -> AutoState:
-        loss, x = problem.loss, common["x"]
-        snapshot = loss.snapshot(x)
-        one = jnp.ones((), loss.dtype)
-        return AutoState(
-            **common | {"passes": one},
-            diagonal=jnp.ones_like(x),
-            predictions=snapshot.predictions,
-            value=stop_gradient(snapshot.value),
-            gradient=snapshot.gradient,
-            z=x,
-            z_dual=common["dual"],
+    def lanes_at_once(self, problem: Problem) -> int:
+        # Wide lanes share nothing but X, and gain more on a CPU from starting at a neighbour.
+        if not self._plan(problem).narrow and jax.default_backend() == "cpu":
+            return 1
+        size = problem.loss.size
+        return lanes_within_memory(problem, 8 * size * min(size, max(problem.loss.n, 2**11)))
+
+    def warm_start(self, saved: dict[str, Array]) -> dict[str, Array]:
+        return saved
+
+    def pooled(self, pool: Pool) -> Self:
+        return self.replace(pool=pool)
+
+    def _plan(self, problem: Problem) -> Plan:
+        return plan_for(problem, self.max_dense_columns)
+
+    def start(self, problem: Problem, state: State) -> AutoState:
+        loss, plan = problem.loss, self._plan(problem)
+        snapshot, one = loss.snapshot(loss.from_user(state.x)), jnp.ones((), loss.dtype)
+        first = AutoState(
+            **vars(state) | {"passes": one, "diagonal": jnp.ones_like(state.x)},
+            snapshot=snapshot._replace(value=stop_gradient(snapshot.value)),
+            reach=jnp.zeros_like(snapshot.predictions, shape=0 if loss.is_quadratic else None),
+            z=snapshot.x,
+            z_dual=state.dual,
             theta=one,
-            beta=jnp.zeros_like(common["dual"]),
-            stiffness=stop_gradient(loss.stiffness(snapshot, 1.0)),
+            beta=jnp.zeros_like(state.dual),
+            leeway=one,
             care=jnp.ones(2, loss.dtype),
-            basis=first_basis(loss, plan_for(problem, self.max_dense_columns)),
+            metric=None,  # type: ignore[arg-type]
+            basis=first_basis(loss, plan),
             objective=jnp.inf * one,
             error=jnp.inf * one,
-            decrement=0 * one,
+            decrement=jnp.inf * one,
         )
+        if plan.gradient == "gram":  # the metric is at hand, so a warm start can be tested at once
+            metric = self._survey(problem, first)[1].metric
+            residual = snapshot.gradient + problem.padded_A.rmatvec(state.dual)
+            decrement = stop_gradient(residual @ (residual / metric.diagonal) / 2)
+            return first.replace(metric=metric, diagonal=metric.diagonal, decrement=decrement)
+        shapes = jax.eval_shape(self._survey, problem, first)[1].metric
+        return first.replace(metric=jax.tree.map(jnp.zeros_like, shapes))
+
+    def save(self, state: AutoState) -> dict[str, Array]:
+        return super().save(state) | {"auto.objective": state.objective}
 
     def resume(self, problem: Problem, state: AutoState, saved: Mapping[str, Array]) -> AutoState:
         resumed = super().resume(problem, state, saved)
         if resumed is state:
             return state
-        care = stop_gradient(jnp.clip(resumed.care, LEAST_RESUMED_CARE, 1))
-        stiffness = stop_gradient(problem.loss.stiffness(state.snapshot, care[0]))
-        return resumed.replace(care=care, stiffness=stiffness)
+        # beta has learned which rows h holds. That is kept whole only for the same problem.
+        objective = _objective(problem, state.snapshot, state.y)
+        then = jnp.asarray(saved.get("auto.objective", jnp.inf), objective.dtype)
+        same = jnp.abs(then - objective) <= epsilon(objective) ** 0.6 * jnp.abs(objective)
+        return resumed.replace(
+            beta=stop_gradient(resumed.beta),
+            leeway=jnp.where(same, jnp.inf, settings.WARM_BETA_RANGE * state.leeway),
+            care=stop_gradient(jnp.clip(resumed.care, settings.WARM_SAFETY, 1)),
+        )
 
     def report(self, problem: Problem, state: AutoState) -> Report:
-        return Report(self.output(state), state.snapshot, state.decrement)
+        point = Point(state.snapshot.x, state.y, state.dual)
+        return Report(point, state.snapshot, state.decrement, state.metric)
+
+    def refresh(self, problem: Problem, state: AutoState) -> AutoState:
+        if self._plan(problem).gradient != "gram":
+            return state
+        # The Gram matrix squares the condition number. A pass over X removes what that has cost.
+        return state.replace(snapshot=problem.loss.snapshot(state.snapshot.x))
+
+    def _survey(self, problem: Problem, state: AutoState) -> tuple[Curvature, Survey]:
+        """Steps 1 to 3: the rows' curvature W, the batches and the metric M."""
+        plan, floor = self._plan(problem), settings.CURVATURE_FLOOR * state.care[0]
+        curvature = problem.loss.curvature(state.snapshot, floor, state.reach)
+        shared, damping, epochs = curvature, state.care[1], state.epochs
+        if self.pool is not None and plan.narrow and plan.gradient in ("sampled", "metric"):
+            shared = curvature.pooled(self.pool.largest)
+            damping, epochs = self.pool.largest(damping), self.pool.largest(epochs)
+        pinned = stop_gradient(pinned_stiffness(problem, state.beta)) if not plan.narrow else 0
+        seed, cold = _seed(state.key, epochs), state.error == jnp.inf
+        return curvature, survey(shared, plan, seed, damping, pinned, state.basis, cold)
 
     def advance(self, problem: Problem, state: AutoState) -> AutoState:
-        plan = plan_for(problem, self.max_dense_columns)
-        fixed, old = stop_gradient((problem, state))  # all that the adaptation may look at
+        plan, (fixed, old) = self._plan(problem), stop_gradient((problem, state))
+        curvature, (metric, sample, basis) = self._survey(problem, state)
+        seen = stop_gradient(metric)
 
-        curvature = fixed.loss.curvature(old.snapshot, old.stiffness)
-        pinned, cold = pinned_stiffness(fixed, old.beta), old.error == jnp.inf
-        metric, sample, basis = survey(
-            curvature, plan, _seed(old), old.care[1], pinned, old.basis, cold
-        )
-        span = beta_range(fixed, metric, old.snapshot, self.output(old))
-        beta = span.clip(jnp.where(old.beta > 0, old.beta, span.first))
+        # Step 4: K = theta M / eta + A^T diag(beta) A.
+        span = beta_range(fixed, seen, old.snapshot, Point(old.snapshot.x, old.y, old.dual))
+        beta = span.settled(old.beta, old.leeway)
         theta = old.theta * (GLIDE / plan.steps if plan.glides else 1)
         weight = theta / plan.step_size
-        solve = metric.solver(weight, fixed.padded_A, beta)
+        solve = metric.solver(weight, problem.padded_A, beta)
 
+        # Step 5: the paper's inner loop.
         inner = inner_steps(
             admm_steps(fixed, beta)._replace(problem=problem),
             state.snapshot,
             Point(state.z, state.y, state.z_dual),
             theta,
-            estimator_for(
-                problem.loss.curvature(state.snapshot, old.stiffness), metric, sample, plan
-            ),
+            estimator_for(curvature, metric, sample, plan),
             solve,
             plan,
-            jnp.abs(old.value) + old.gradient @ (old.gradient / metric.diagonal),
         )
-        state = state.replace(
-            diagonal=metric.diagonal,
-            basis=basis,
-            passes=state.passes + 1 + plan.rows_drawn / problem.loss.n,
-        )
-        new, kept = _moved(problem, state, inner)
+        passes = state.passes + plan.passes(problem.loss.n)
+        state = state.replace(metric=metric, diagonal=seen.diagonal, basis=basis, passes=passes)
 
-        seen = stop_gradient(new)
+        # Steps 6 to 8: the line search, beta and the momentum.
+        new, kept = _moved(problem, state, inner, plan)
         new = _with_momentum(fixed, old, new, kept, lambda v: weight * solve(v))
-        # An epoch that ran away says nothing about beta.
-        next_beta = adapted(fixed, beta, span, self.output(seen), inner.travel)
-        y = without_remnants(fixed, new.y, span, inner.travel, seen.value)
-        usable = inner.stable & jnp.isfinite(next_beta)
-        return new.replace(y=y, beta=jnp.where(usable, next_beta, beta))
+        point = stop_gradient(Point(new.snapshot.x, new.y, new.dual))
+        next_beta = adapted(fixed, beta, span, point, inner.travel)
+        return new.replace(
+            x=problem.loss.to_user(new.snapshot.x),
+            y=without_remnants(fixed, new.y, span, inner.travel, new.snapshot.value),
+            # An epoch that ran away says nothing about beta.
+            beta=jnp.where(inner.stable & jnp.isfinite(next_beta), next_beta, beta),
+            leeway=jnp.inf * old.leeway,
+        )
 
 
-def _moved(problem: Problem, state: AutoState, inner: Outcome) -> tuple[AutoState, Array]:
-    """The next snapshot with its rows' curvature, and the fraction of the move that it keeps."""
-    loss, (fixed, old) = problem.loss, stop_gradient((problem, state))
-    move = inner.proposal.x - state.x
-    shift = loss.predict(state.x + move) - state.predictions
-    seen_move, seen_shift, seen = stop_gradient((move, shift, inner))
-    pull = penalty_change(fixed, old.x, seen_move, seen.proposal.dual)
-    pull = jnp.where(seen.stable, pull, jnp.nan)
-    kept, value = line_search(fixed.loss, old.snapshot, seen_move, seen_shift, pull, old.diagonal)
-    x = state.x + jnp.where(kept > 0, kept * move, 0)
-    predictions = state.predictions + jnp.where(kept > 0, kept * shift, 0)
-    snapshot = Snapshot(x, predictions, value, loss.gradient_at(x, predictions))
+def _moved(
+    problem: Problem, state: AutoState, inner: Outcome, plan: Plan
+) -> tuple[AutoState, Array]:
+    """The state at the next snapshot, and the fraction of the move that it keeps."""
+    loss, old, move = problem.loss, state.snapshot, inner.proposal.x - state.snapshot.x
+    reach, stable = state.reach, inner.stable
+    if plan.gradient == "gram":  # f is its own model, and X is not read
+        move, kept = jnp.where(stable, move, 0), stable.astype(loss.dtype)
+        change = loss.curvature(old, 0).matvec(move)
+        value = stop_gradient(old.value + move @ (old.gradient + change / 2))
+        snapshot = Snapshot(old.x + move, old.predictions, value, old.gradient + change)
+    else:
+        shift = loss.predict(old.x + move) - old.predictions
+        fixed, before, step, moves, dual = stop_gradient(
+            (problem, old, move, shift, inner.proposal.dual)
+        )
+        pull = jnp.where(stable, penalty_change(fixed, before.x, step, dual), jnp.nan)
+        rounding = value_rounding(before.value, before.x, state.diagonal)
+        kept, value = line_search(fixed.loss, before, step, moves, pull, rounding)
+        move, shift = jnp.where(kept > 0, move, 0), jnp.where(kept > 0, shift, 0)
+        x, t = old.x + kept * move, old.predictions + kept * shift
+        snapshot = Snapshot(x, t, value, loss.gradient_at(x, t))
+        if not loss.is_quadratic:
+            reach = jnp.abs(shift) * jnp.minimum(2 * kept, 1)
 
-    factors = jnp.where(kept < 1, np.array(AFTER_FAILURE), np.array(AFTER_SUCCESS))
-    care = jnp.clip(old.care * factors.astype(x.dtype), 100 * epsilon(x), MOST_CARE)
-    reach = jnp.where(kept > 0, jnp.abs(seen_shift) * jnp.minimum(2 * kept, 1), 0)
-    floor = STIFFNESS_FLOOR * care[0]
-    stiffness = fixed.loss.restiffened(stop_gradient(snapshot), floor, reach, old.stiffness)
-
+    shrunk, stood = (
+        np.array(f, loss.dtype) for f in (settings.AFTER_FAILURE, settings.AFTER_SUCCESS)
+    )
+    care = jnp.clip(state.care * jnp.where(kept < 1, shrunk, stood), 100 * epsilon(move), 1e12)
     y, dual, z_dual = choose(
-        jnp.isfinite(pull),
+        stable,
         (inner.last.y, inner.proposal.dual, inner.last.dual),
         (state.y, state.dual, state.dual),
     )
     iterates = {"y": y, "dual": dual, "z": inner.last.x, "z_dual": z_dual}
-    return state.replace(**snapshot._asdict(), **iterates, care=care, stiffness=stiffness), kept
+    return state.replace(snapshot=snapshot, reach=reach, care=care, **iterates), kept
+
+
+def _objective(problem: Problem, snapshot: Snapshot, y: Array) -> Array:
+    return stop_gradient(
+        snapshot.value + problem.penalty_value(problem.padded_A.matvec(snapshot.x), y)
+    )
 
 
 def _with_momentum(
     problem: Problem, old: AutoState, state: AutoState, kept: Array, solve: Map
 ) -> AutoState:
     """Estimates the error, and restarts the momentum unless it is needed and is helping."""
-    new = stop_gradient(state)
-    Ax = problem.padded_A.matvec(new.x)
-    objective = new.value + problem.penalty_value(Ax, new.y)
-    residual = new.gradient + problem.padded_A.rmatvec(new.dual)
-    decrement, slack = jnp.abs(residual @ solve(residual)) / 2, problem.slack(Ax, new.y, new.dual)
+    new, y, dual = stop_gradient((state.snapshot, state.y, state.dual))
+    objective, residual = _objective(problem, new, y), new.gradient + problem.padded_A.rmatvec(dual)
+    decrement = stop_gradient(jnp.abs(residual @ solve(residual)) / 2)
+    slack = problem.slack(problem.padded_A.matvec(new.x), y, dual)
     restart = (
         (kept < 1)
-        | (decrement + slack < FAST_PROGRESS * old.error)
-        | (slack >= LAG_EPOCHS * (old.objective - objective))
-        | ((new.x - old.x) @ residual > 0)
+        | (decrement + slack < settings.FAST_PROGRESS * old.error)
+        | (slack >= settings.LAG_EPOCHS * (old.objective - objective))
+        | ((new.x - old.snapshot.x) @ residual > 0)
     )
     return state.replace(
-        z=jnp.where(restart & ((old.theta < 1) | (kept < 1)), state.x, state.z),
+        z=jnp.where(restart & ((old.theta < 1) | (kept < 1)), state.snapshot.x, state.z),
         theta=jnp.where(restart, 1, theory.next_theta(old.theta)),
         objective=objective,
         error=decrement + slack,
@@ -202,13 +258,11 @@ def _with_momentum(
     )
 
 
-def _seed(state: AutoState) -> Array:
+def _seed(key: Array, epochs: Array) -> Array:
     """One word from the key and the epoch, for `noise` to scramble."""
-    words = jax.random.key_data(state.key)
+    words = jax.random.key_data(key)
     odd = np.uint32(0x9E3779B9) * (2 * np.arange(len(words), dtype=np.uint32) + 3)
-    return (words * odd).sum(dtype=np.uint32) + state.epochs.astype(np.uint32) * np.uint32(
-        0x7FEB352D
-    )
+    return (words * odd).sum(dtype=np.uint32) + epochs.astype(np.uint32) * np.uint32(0x7FEB352D)
 
 
 def auto(*, max_dense_columns: int | None = None) -> Method[Any]:
@@ -226,4 +280,4 @@ def auto(*, max_dense_columns: int | None = None) -> Method[Any]:
     """
     if max_dense_columns is not None:
         max_dense_columns = inputs.count(max_dense_columns, "max_dense_columns", minimum=0)
-    return Auto(max_dense_columns)
+    return Auto(None, max_dense_columns)

@@ -1,24 +1,21 @@
 """The metric M, a cheap stand-in for the loss's curvature H, and its dense form."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import Map, divide, epsilon
+from ..._linalg import Map, divide, epsilon, positive
 from ..._linalg.cholesky import cholesky_solver
 from ..._pytree import Pytree
 from ...losses._base import Curvature
 from ...operators import Operator
 
-# The weight on a row of A stays this far short of drowning the metric in rounding.
-ROUNDING_MARGIN = 1e-4
-# The share of the diagonal that keeps a metric definite even where it has missed nothing.
-EXACT_DAMPING = 1e-6
-
 
 class Metric(Pytree):
+    is_exact: ClassVar[bool] = False  # whether `solver` linearises no row of any A
+
     diagonal: Array  # H's, made positive
     scale: Array  # M's stiffness in each coordinate, apart from a few shared directions
 
@@ -30,6 +27,10 @@ class Metric(Pytree):
     def exact_rows(self, A: Operator) -> Array:
         """The rows of A that `solver` does not linearise."""
 
+    def regular(self) -> Self:
+        """The metric with enough of a diagonal to be solved with to nearly full precision."""
+        return self
+
     def natural_beta(self, A: Operator) -> Array:
         """For each row of A, the curvature of the loss along it."""
         compliance = A.entries(self.scale.dtype).squares_matvec(1 / self.scale)
@@ -37,20 +38,18 @@ class Metric(Pytree):
 
 
 class DenseMetric(Metric):
+    is_exact = True
+
     matrix: Array
+
+    def regular(self) -> Self:
+        return self.replace(matrix=self.matrix + jnp.diag(epsilon(self.scale) ** 0.5 * self.scale))
 
     def solver(self, weight: Any, A: Operator, beta: Array) -> Map:
         return cholesky_solver(weight * self.matrix + A.entries(beta.dtype).gram(beta))
 
     def exact_rows(self, A: Operator) -> Array:
         return jnp.ones(A.shape[0], bool)
-
-
-def positive(diagonal: Array) -> Array:
-    """The diagonal, with the geometric mean of the others for the columns that have none."""
-    seen = diagonal > 0
-    typical = jnp.exp(jnp.log(jnp.where(seen, diagonal, 1)).sum() / jnp.maximum(seen.sum(), 1))
-    return jnp.where(seen, diagonal, typical)
 
 
 def spread(diagonal: Array, centre: Array) -> Array:

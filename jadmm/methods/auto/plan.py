@@ -35,14 +35,13 @@ class Plan(NamedTuple):
 
     narrow: bool  # the metric is a dense matrix
     exact: bool  # the metric is the curvature of all the rows
-    gradient: Literal["sampled", "full", "metric"]  # where an inner step gets it from
+    gradient: Literal["sampled", "full", "metric", "gram"]  # where an inner step gets it from
     batch_size: int
     steps: int
 
-    @property
-    def rows_drawn(self) -> int:
-        """The sample gradients that an epoch's inner steps take."""
-        return 0 if self.gradient == "metric" else self.steps * self.batch_size
+    def passes(self, n: int) -> float:
+        """The sample gradients that an epoch takes, divided by n."""
+        return {"gram": 0, "metric": 1}.get(self.gradient, 1 + self.steps * self.batch_size / n)
 
     @property
     def glides(self) -> bool:
@@ -56,7 +55,8 @@ class Plan(NamedTuple):
 
 
 def plan_for(problem: Problem, max_dense_columns: int | None) -> Plan:
-    n, d, storage = problem.loss.n, problem.loss.dim, problem.loss.storage
+    loss = problem.loss
+    n, d, storage = loss.n, loss.dim, loss.storage
     if max_dense_columns is None:
         dense_A = isinstance(problem.A, Matrix) and isinstance(problem.A.rows, DenseRows)
         max_dense_columns = SPARSE_COLUMNS if storage.is_sparse and not dense_A else DENSE_COLUMNS
@@ -65,6 +65,10 @@ def plan_for(problem: Problem, max_dense_columns: int | None) -> Plan:
     # A batch should cost about as much as the ADMM step that uses it.
     balanced = d if narrow else int((d + problem.A.shape[0]) / (2 * storage.row_cost))
     b = max(MIN_BATCH, balanced, min(n // TALL_SHARE, TALL_BATCH))
+    if narrow and problem.loss.is_quadratic and not storage.is_matrix_free:
+        return Plan(narrow, True, "gram", 1, EXACT_STEPS)
+    if storage.is_matrix_free:
+        return Plan(narrow, narrow, "full", n, EXACT_STEPS if narrow else STEPS)
     if storage.is_sharded:
         # An epoch's batches are sent to every device, so they must stay well short of all of X.
         most = max(n // (2 * STEPS), 1)
@@ -76,7 +80,7 @@ def plan_for(problem: Problem, max_dense_columns: int | None) -> Plan:
     if narrow:
         return Plan(narrow, n <= 2 * HESSIAN_BATCHES * b, "sampled", b, STEPS)
 
-    has_root = isinstance(problem.loss, LinearLoss) and not storage.is_sparse
+    has_root = isinstance(loss, LinearLoss) and not (storage.is_sparse or loss.outputs)
     if has_root and n <= min(ROOT_ROWS, max_dense_columns, ROOT_ENTRIES // d):
         return Plan(narrow, True, "full", n, EXACT_STEPS)
     if n <= max(FULL_ASPECT * d, 2 * b):

@@ -1,19 +1,20 @@
 """The metric of a wide problem: diagonal plus low rank, so that no d x d matrix is formed."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._data import SparseRows
-from ..._linalg import Map, divide, epsilon
+from ..._linalg import Map, divide, epsilon, positive
 from ..._linalg.banded import band_solver
 from ..._linalg.cholesky import cholesky_solver
 from ...losses._base import Curvature
-from ...losses._linear import RowCurvature
+from ...losses._curvature import RowCurvature
 from ...operators import Operator
-from .metrics import EXACT_DAMPING, Metric, positive, spread
+from .metrics import Metric, spread
+from .settings import EXACT_DAMPING
 
 # The stiffness given to a column without data, against a typical column's.
 # More would hold it back under a weak penalty, and less would cap beta too low under a strong one.
@@ -43,6 +44,10 @@ class LowRankMetric(Metric):
     base: Array
     factor: Array  # (rank, d)
     shear: Shear
+
+    def regular(self) -> Self:
+        # With less of a diagonal, rounding in Woodbury's identity stalls the solve.
+        return self.replace(base=jnp.maximum(self.base, 1e-2 * self.scale))
 
     def solver(self, weight: Any, A: Operator, beta: Array) -> Map:
         entries, width = A.entries(beta.dtype), A.bandwidth
@@ -80,7 +85,7 @@ class LowRankMetric(Metric):
 def column_scales(curvature: Curvature, diagonal: Array, centre: Array) -> tuple[Shear, Array]:
     """The shear, and each column's curvature apart from its mean."""
     shear, constants = Shear(None), diagonal
-    if curvature.loss.size > curvature.loss.dim:
+    if curvature.loss.size == curvature.loss.dim + 1:
         shear = Shear(divide(centre, centre[-1]).at[-1].set(0))
         constants = jnp.zeros_like(diagonal).at[-1].set(diagonal[-1])
     variation = spread(diagonal, centre)

@@ -1,0 +1,90 @@
+"""The certificate's steps 2 and 3, which do not read X."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linalg import divide, epsilon, largest
+from ..._problem import Point, Problem
+from ...operators._base import single_entry_rows
+from . import settings
+
+
+class Repair(NamedTuple):
+    """Step 1's solution. V can be huge, so its term is summed along with v."""
+
+    v: Array
+    dual: Array  # V A v
+
+    def plus(self, other: "Repair") -> "Repair":
+        return Repair(self.v + other.v, self.dual + other.dual)
+
+
+class Multiplier:
+    """The part of a dual point that belongs to h and the ridge. f and `diagonal` are at x."""
+
+    def __init__(self, problem: Problem, point: Point, f: Array, diagonal: Array) -> None:
+        assert problem.B_diagonal is not None
+        penalty, x, self.B = problem.penalty, point.x, problem.B_diagonal
+        self.problem, self.penalty, self.x, self.ridge = problem, penalty, x, problem.loss.ridge
+        Ax = problem.padded_A.matvec(x)
+        self.y = Ax if problem.is_composite else point.y
+        self.h = penalty.value(self.y)
+        self.size = jnp.abs(f) + jnp.abs(self.h)
+        self.violation = jnp.abs(problem.violation(Ax, self.y))
+        self.u = self.feasible(point.dual)
+        self.radius = problem.multiplier_sizes(self.y)
+
+        # The terms that sum to e_j have about the size sqrt(2 f H_jj) + (|A|^T |u|)_j.
+        entries = problem.padded_A.entries(x.dtype)
+        terms = jnp.sqrt(2 * jnp.abs(f) * diagonal) + entries.map(jnp.abs).rmatvec(jnp.abs(self.u))
+        self.noise = settings.ROUNDING_UNITS * epsilon(x) * terms
+        # A row with a single entry can take its column's e without touching the others.
+        self.takers = jnp.where(single_entry_rows(entries), self.radius**2, 0)
+        self.capacity = entries.squares_rmatvec(self.takers)
+
+    def feasible(self, u: Array) -> Array:
+        return -self.penalty.project(self.problem.subgradient(u)) / self.B
+
+    def room(self, repair: Repair) -> Array:
+        s = self.problem.subgradient(self.u - repair.dual)
+        return jnp.abs(self.penalty.room(s) / self.B)
+
+    def gap(self, u: Array) -> Array:
+        """h(y) + h*(s) - s.y for s = -B^T u, and what the constraint's violation may hide."""
+        s = self.problem.subgradient(u)
+        gap = self.h + self.penalty.conjugate_inside(s) - s @ self.y
+        return jnp.abs(gap if self.problem.is_composite else gap + jnp.abs(u) @ self.violation)
+
+    def allowance(self, budget: Array) -> Array:
+        """For each column, an |e_j| that step 2 can place at a cost of about `budget`."""
+        # A multiplier that is past its bound by the share d costs d h + d^2 f.
+        share = jnp.minimum(divide(budget, jnp.abs(self.h), 1), jnp.sqrt(divide(budget, self.size)))
+        by_ridge = jnp.sqrt(2 * self.ridge * budget / len(self.x))
+        placed = jnp.maximum(share * jnp.sqrt(self.capacity), by_ridge)
+        return jnp.maximum(placed, self.noise / settings.ROUNDING_UNITS)
+
+    def with_right_signs(self, repair: Repair, e: Array) -> tuple[Repair, Array]:
+        """The repair and e without multipliers of the wrong sign, which no scaling mends."""
+        if not self.penalty.is_constraint:
+            return repair, e
+        u = self.u - repair.dual
+        dual = jnp.where((self.radius == 0) & (u != self.feasible(u)), self.u, repair.dual)
+        return repair._replace(dual=dual), e + self.problem.padded_A.rmatvec(repair.dual - dual)
+
+    def finished(self, repair: Repair, e: Array) -> tuple[Array, Array]:
+        """The factor on the whole dual point, and the gaps of h and the ridge: inf if e stays."""
+        problem, x, ridge = self.problem, self.x, self.ridge
+        rounding = jnp.clip(e, -self.noise, self.noise)
+        e = e - rounding
+        by_ridge = divide(e**2, 2 * ridge).sum()
+        by_rows = jnp.abs(self.h) * largest(divide(e, jnp.sqrt(self.capacity)))
+        to_ridge = jnp.where((ridge > 0) & ((by_ridge < by_rows) | (self.capacity == 0)), e, 0)
+        to_rows = self.takers * problem.padded_A.matvec(divide(e - to_ridge, self.capacity))
+        u = self.u - repair.dual - to_rows
+        scale = 1 / jnp.maximum(self.penalty.gauge(problem.subgradient(u)), 1)
+        q_error = scale * (ridge * (x - repair.v) - to_ridge) - ridge * x
+        by_column = divide(q_error**2, 2 * ridge) + jnp.abs(rounding * x)
+        by_column = jnp.where((self.capacity == 0) & (e != to_ridge), jnp.inf, by_column)
+        return scale, self.gap(scale * u) + by_column.sum()

@@ -1,0 +1,70 @@
+"""Conjugate gradients that keep their best iterate."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._pytree import choose
+from . import Map, divide
+
+T = TypeVar("T")
+
+
+def conjugate_gradients(
+    apply: Map,
+    precondition: Map,
+    target: Array,
+    judge: Callable[[Array, Array], tuple[Array, Array]],
+    max_steps: int,
+) -> tuple[Array, Array]:
+    """The best iterate for `apply(v) = target`, and its residual; see `factored_cg`."""
+    return factored_cg(lambda v: v, apply, precondition, target, judge, max_steps)
+
+
+class _Progress(NamedTuple):
+    last: Any
+    best: Any
+    cost: Array
+    direction: Array
+    energy: Array
+    steps: Array
+
+
+def factored_cg(
+    expand: Callable[[Array], T],
+    contract: Callable[[T], Array],
+    precondition: Map,
+    target: Array,
+    judge: Callable[[T, Array], tuple[Array, Array]],
+    max_steps: int,
+) -> tuple[T, Array]:
+    """Conjugate gradients on `contract(expand(v)) = target`: the best `expand(v)`, and residual.
+
+    Summed step by step, `expand(v)` matches the residual far better than if it were computed from
+    v. `judge(expand(v), residual)` returns a cost and whether to stop. The iterate of least cost
+    is kept, because on a singular system the later ones can be far worse.
+    """
+
+    def step(old: _Progress) -> _Progress:
+        total, residual = old.last
+        preconditioned = precondition(residual)
+        energy = residual @ preconditioned
+        direction = preconditioned + divide(energy, old.energy) * old.direction
+        parts = expand(direction)
+        image = contract(parts)
+        length = divide(energy, direction @ image)
+        total = jax.tree.map(lambda total, part: total + length * part, total, parts)
+        last = total, residual - length * image
+        cost, done = judge(*last)
+        best, cost = choose(cost <= old.cost, (last, cost), (old.best, old.cost))
+        steps = jnp.where(done | ~(length > 0), max_steps, old.steps + 1)
+        return _Progress(last, best, cost, direction, energy, steps)
+
+    first = jax.tree.map(jnp.zeros_like, jax.eval_shape(expand, target)), target
+    zero = jnp.zeros((), target.dtype)
+    start = _Progress(first, first, zero + jnp.inf, 0 * target, zero, jnp.zeros((), np.int32))
+    return lax.while_loop(lambda progress: progress.steps < max_steps, step, start).best

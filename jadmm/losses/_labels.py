@@ -1,0 +1,152 @@
+"""The built-in losses of class labels."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import xlog1py, xlogy
+
+from .._data import inputs
+from .._linalg import epsilon
+from ._families import optax_losses
+from ._family import Family
+
+# Newton steps for the logistic conjugate's prox: full precision for steps down to 1e-8.
+NEWTON_STEPS = 20
+
+
+class Margin(Family):
+    """A loss of label * t, for labels in {-1, 1}, whose l* is finite for -label r in [0, 1]."""
+
+    takes_labels = True
+    non_negative = True
+
+    def project(self, r: Array, target: Array) -> Array:
+        return target * jnp.clip(target * r, -1, 0)
+
+    def room(self, t: Array, target: Array) -> Array:
+        share = jnp.abs(self.slope(t, target))
+        return 4 * self.max_curvature * share * (1 - share)  # type: ignore[operator]
+
+    def checked_targets(self, targets: Any, name: str, dtype: Any) -> Array:
+        return inputs.signs(targets, name, dtype)
+
+
+class Logistic(Margin):
+    can_vanish = False
+
+    @property
+    def max_curvature(self) -> float:
+        return 0.25
+
+    def value(self, t: Array, target: Array) -> Array:
+        # optax's cross-entropy takes two logarithms a row, which would be a tenth of a solve.
+        return jax.nn.softplus(-(target * t))
+
+    def slope(self, t: Array, target: Array) -> Array:
+        return -(target * jax.nn.sigmoid(-(target * t)))
+
+    def curvature(self, t: Array, target: Array) -> Array:
+        smaller = jax.nn.sigmoid(-jnp.abs(t))
+        return smaller * (1 - smaller)
+
+    def curvature_within(self, t: Array, reach: Array, target: Array) -> Array:
+        # The midpoint rule, on the side towards zero. The slope changes by 1 at most.
+        middle = self.curvature(jnp.maximum(jnp.abs(t) - reach / 2, 0), target)
+        return middle / jnp.maximum(middle * reach, 1)
+
+    def conjugate(self, r: Array, target: Array) -> Array:
+        share = -(target * r)
+        return xlogy(share, share) + xlog1py(1 - share, -share)
+
+    def fenchel_gap(self, t: Array, r: Array, target: Array) -> Array:
+        # The gap is a Kullback-Leibler divergence, and these two bounds on it need no logarithm:
+        # Taylor's, with the larger 1 / variance of the two ends (or chi-squared, if that is less),
+        # and one for chances that round to 0 or 1, whose logits are at most `maxexp`.
+        share, slope, own = jnp.abs(r), jnp.abs(self.slope(t, target)), self.curvature(t, target)
+        change = jnp.abs(share - slope) + epsilon(t) * slope
+        variance = jnp.maximum(jnp.minimum(own, share * (1 - share)), own / 2)
+        linear = change * (jnp.abs(t) + jnp.finfo(t.dtype).maxexp)
+        return jnp.fmin(change**2 / (2 * variance), linear)
+
+    def conjugate_prox(self, u: Array, step: Array, target: Array) -> Array:
+        # Solves step w + sigmoid(w) = m. Reflected to m <= 1/2, the iterates fall monotonically.
+        flip = -target * u > 0.5
+        m = jnp.where(flip, 1 + target * u, -target * u)
+
+        def newton(w: Array, m: Array, step: Array) -> Array:
+            share = jax.nn.sigmoid(w)
+            return w - (step * w + share - m) / (step + share * (1 - share))
+
+        # At the root, one more step has the root's derivative, so the others need not be stored.
+        fixed = lax.stop_gradient((m, step))
+        start = jnp.minimum(fixed[0] / fixed[1], 0)
+        w = newton(lax.fori_loop(0, NEWTON_STEPS, lambda _, w: newton(w, *fixed), start), m, step)
+        return -target * jax.nn.sigmoid(jnp.where(flip, -w, w))
+
+
+class HuberHinge(Margin):
+    width: Array
+
+    @property
+    def max_curvature(self) -> Array:
+        return 1 / self.width
+
+    def value(self, t: Array, target: Array) -> Array:
+        slack = jnp.maximum(1 - target * t, 0)
+        return jnp.where(slack < self.width, slack**2 / (2 * self.width), slack - self.width / 2)
+
+    def slope(self, t: Array, target: Array) -> Array:
+        return target * jnp.clip((target * t - 1) / self.width, -1, 0)
+
+    def conjugate(self, r: Array, target: Array) -> Array:
+        return jnp.where(r == self.project(r, target), r * (target + self.width * r / 2), jnp.inf)
+
+    def fenchel_gap(self, t: Array, r: Array, target: Array) -> Array:
+        slope = self.slope(t, target)
+        return (slope - r) * (t - target - self.width * (slope + r) / 2)
+
+    def conjugate_prox(self, u: Array, step: Array, target: Array) -> Array:
+        return self.project((u - step * target) / (1 + step * self.width), target)
+
+
+class Multinomial(Family):
+    """t and the one-hot targets have shape (n, k). `curvature` is the w of `is_softmax`."""
+
+    takes_labels = True
+    non_negative = True
+    can_vanish = False
+    is_softmax = True
+
+    @property
+    def max_curvature(self) -> float:
+        return 0.5
+
+    def value(self, t: Array, target: Array) -> Array:
+        return optax_losses().softmax_cross_entropy(t, target)
+
+    def slope(self, t: Array, target: Array) -> Array:
+        # The true class's entry is minus the sum of the others, as p - 1 would round to zero.
+        others = jax.nn.softmax(t) * (1 - target)
+        return others - target * others.sum(axis=-1, keepdims=True)
+
+    def curvature(self, t: Array, target: Array) -> Array:
+        return jax.nn.softmax(t)
+
+    def curvature_within(self, t: Array, reach: Array, target: Array) -> Array:
+        return jnp.exp(jnp.minimum(jax.nn.log_softmax(t) + reach / 2, 0))
+
+    def conjugate(self, r: Array, target: Array) -> Array:
+        return xlogy(r + target, r + target).sum(axis=-1)
+
+    def fenchel_gap(self, t: Array, r: Array, target: Array) -> Array:
+        # The divergence of the chances r + target from the softmax, and the rounding of its terms.
+        chances, log_p = r + target, jax.nn.log_softmax(t)
+        terms = xlogy(chances, chances) - chances * log_p - chances + jnp.exp(log_p)
+        return terms.sum(axis=-1) + jnp.finfo(t.dtype).eps
+
+    def project(self, r: Array, target: Array) -> Array:
+        others = jnp.maximum(r, 0) * (1 - target)
+        total = others.sum(axis=-1, keepdims=True)
+        return (others - target * total) / jnp.maximum(total, 1)
