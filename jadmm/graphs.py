@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._data import DenseRows, Rows, as_rows, inputs
-from ._linalg import divide, epsilon
-from ._pytree import choose, full_precision, is_traced
+from ._data import DenseRows, Rows, as_rows, convert, inputs
+from ._data.dense import GRAM_ROWS
+from ._linalg import divide
+from ._pytree import Pytree, choose, full_precision, is_traced
 from ._smoothness import DENSE_LIMIT
 from ._solution import ConvergenceWarning
 
@@ -25,18 +26,19 @@ RELAXATION = 1.7
 PATTERN_TOL = 1e-5
 # A precision entry is an edge above this size, on the scale of the correlations.
 EDGE_THRESHOLD = 1e-6
+MAX_ITERATIONS = 5000
 
 
 class _Iterate(NamedTuple):
-    sparse: Array
-    dual: Array
-    rho: Array
-    error: Array
-    steps: Array
+    sparse: Any
+    dual: Any
+    rho: Any
+    error: Any
+    steps: Any
 
 
 def graphical_lasso(
-    covariance: Any, alpha: Any, *, tol: Any = None, max_iterations: int = 5000
+    covariance: Any, alpha: Any, *, tol: Any = None, max_iterations: int = MAX_ITERATIONS
 ) -> Array:
     """The precision P that minimises tr(S P) - log det P + alpha * sum of |P[i, j]|, i != j.
 
@@ -70,13 +72,40 @@ def graphical_lasso(
     limit = inputs.count(max_iterations, "max_iterations")
     precision, error = _select(inputs.to_device(S, dtype), alpha, tol, limit)
     if is_traced(error):
-        return jnp.where(error <= tol, precision, jnp.nan)
-    if not error <= tol:
-        message = (
-            f"graphical_lasso stopped at a residual of {error:.1e}; raise alpha or max_iterations"
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return precision * inputs.nan_unless(error <= tol, dtype)
+    _warn_unless_converged(error, tol, "raise alpha or max_iterations")
     return precision
+
+
+def _warn_unless_converged(error: Any, tol: Any, advice: str) -> None:
+    if not error <= tol:
+        message = f"graphical_lasso stopped at a residual of {error:.1e}; {advice}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def _iterate(old: _Iterate, S: Any, strengths: Any, xp: Any) -> _Iterate:
+    """One step of ADMM on a correlation matrix S, in NumPy or `jax.numpy`."""
+    rho, norm = old.rho, xp.linalg.norm
+    values, vectors = xp.linalg.eigh(rho * (old.sparse - old.dual) - S)
+    # The positive root of rho p^2 - value p = 1, in the form that does not cancel.
+    total = xp.abs(values) + xp.sqrt(values**2 + 4 * rho)
+    values = xp.where(values > 0, total / (2 * rho), 2 / total)
+    definite = (vectors * values[None, :]) @ vectors.T
+    v = old.sparse + RELAXATION * ((definite + definite.T) / 2 - old.sparse) + old.dual
+    dual = xp.clip(v, -strengths / rho, strengths / rho)
+    sparse = v - dual
+    primal_error = norm(definite - sparse) / norm(definite)
+    dual_error = rho * norm(sparse - old.sparse) / norm(S)
+    factor = xp.where(primal_error > IMBALANCE * dual_error, 2.0, 1.0)
+    factor = xp.where(dual_error > IMBALANCE * primal_error, 0.5, factor)
+    factor = xp.where(old.steps < ADAPTIVE_ITERATIONS, factor, 1.0).astype(S.dtype)
+    error = xp.maximum(primal_error, dual_error)
+    return _Iterate(sparse, dual / factor, rho * factor, error, old.steps + 1)
+
+
+def _retry(old: _Iterate) -> _Iterate:
+    """LAPACK can fail on the eigenvalues that repeated columns cluster; another rho moves them."""
+    return old._replace(dual=old.dual / 1.1, rho=1.1 * old.rho, steps=old.steps + 1)
 
 
 @jax.jit
@@ -85,34 +114,29 @@ def _select(covariance: Array, alpha: Array, tol: Array, limit: Array) -> tuple[
     # In the correlations' units one rho suits every entry.
     unit = divide(1, jnp.sqrt(jnp.diagonal(covariance)))
     units, diagonal = jnp.outer(unit, unit), jnp.eye(len(unit), dtype=bool)
-    S = jnp.where(diagonal, 1, covariance * units)
-    strengths, norm = jnp.where(diagonal, 0, alpha * units), jnp.linalg.norm
+    S, strengths = jnp.where(diagonal, 1, covariance * units), jnp.where(diagonal, 0, alpha * units)
 
-    def iterate(old: _Iterate) -> _Iterate:
-        rho = old.rho
-        values, vectors = jnp.linalg.eigh(rho * (old.sparse - old.dual) - S)
-        # The positive root of rho p^2 - value p = 1, in the form that does not cancel.
-        total = jnp.abs(values) + jnp.sqrt(values**2 + 4 * rho)
-        values = jnp.where(values > 0, total / (2 * rho), 2 / total)
-        definite = (vectors * values[None, :]) @ vectors.T
-        v = old.sparse + RELAXATION * ((definite + definite.T) / 2 - old.sparse) + old.dual
-        dual = jnp.clip(v, -strengths / rho, strengths / rho)
-        sparse = v - dual
-        primal_error = norm(definite - sparse) / norm(definite)
-        dual_error = rho * norm(sparse - old.sparse) / norm(S)
-        factor = jnp.where(primal_error > IMBALANCE * dual_error, 2, 1)
-        factor = jnp.where(dual_error > IMBALANCE * primal_error, 0.5, factor)
-        factor = jnp.where(old.steps < ADAPTIVE_ITERATIONS, factor, 1).astype(rho.dtype)
-        error = jnp.maximum(primal_error, dual_error)
-        new = _Iterate(sparse, dual / factor, rho * factor, error, old.steps + 1)
-        # LAPACK can fail on the eigenvalues that repeated columns cluster; another rho moves them.
-        retry = old._replace(dual=old.dual / 1.1, rho=1.1 * rho, steps=new.steps)
-        return choose(jnp.isfinite(error) | ~jnp.isfinite(S + strengths).all(), new, retry)
+    def step(old: _Iterate) -> _Iterate:
+        new = _iterate(old, S, strengths, jnp)
+        sound = jnp.isfinite(new.error) | ~jnp.isfinite(S + strengths).all()
+        return choose(sound, new, _retry(old))
 
     one = jnp.ones_like(alpha)
-    start = _Iterate(diagonal * one, 0 * S, one, jnp.inf * one, jnp.zeros((), np.int32))
-    last = lax.while_loop(lambda s: (s.error > tol) & (s.steps < limit), iterate, start)
+    start = _Iterate(diagonal.astype(S.dtype), 0 * S, one, jnp.inf * one, jnp.zeros((), np.int32))
+    last = lax.while_loop(lambda s: (s.error > tol) & (s.steps < limit), step, start)
     return last.sparse * units, last.error
+
+
+def _select_on_host(S: np.ndarray, alpha: float) -> _Iterate:
+    """`_select` for a correlation matrix, with nothing to compile."""
+    identity = np.eye(len(S))
+    state, strengths = _Iterate(identity, 0 * S, 1.0, np.inf, 0), alpha * (1 - identity)
+    while state.error > PATTERN_TOL and state.steps < MAX_ITERATIONS:
+        try:
+            state = _iterate(state, S, strengths, np)
+        except np.linalg.LinAlgError:
+            state = _retry(state)
+    return state
 
 
 def learn(
@@ -134,23 +158,61 @@ def learn(
     """
     if is_traced((X, alpha, weights)):
         raise TypeError("the number of edges depends on the data, so call learn outside jit")
-    rows = as_rows(X, "X")
-    n, d = inputs.count(rows.shape[0], "the number of rows of X"), rows.shape[1]
-    inputs.check_square_fits(d, max_dense_columns, "graphs.learn", "pass a graph of your own")
-    shares = inputs.shares(np.ones(n) if weights is None else weights, n, rows.dtype)
-    precision = graphical_lasso(_correlation(rows, shares), alpha, tol=PATTERN_TOL)
-    return np.argwhere(np.triu(np.abs(np.asarray(precision)) > EDGE_THRESHOLD, k=1))
+    if len(shape := getattr(X, "shape", None) or inputs.numbers(X, "X").shape) == 2:
+        advice = "pass a graph of your own"
+        inputs.check_square_fits(shape[1], max_dense_columns, "graphs.learn", advice)
+    alpha = inputs.non_negative(alpha, "alpha")
+    state = _select_on_host(_correlation(*_moments(X, weights)), float(alpha))
+    _warn_unless_converged(state.error, PATTERN_TOL, "raise alpha")
+    return np.argwhere(np.triu(np.abs(state.sparse) > EDGE_THRESHOLD, k=1))
+
+
+def _moments(X: Any, weights: Any) -> tuple[Any, Any]:
+    """The weighted means of the columns and of their products, about any origin.
+
+    For dense rows the origin is one of them. A constant column is then exactly zero, and a large
+    mean does not cancel.
+    """
+    if isinstance(X, Array | Pytree) or hasattr(X, "sparse") or hasattr(X, "nse"):  # pandas, BCOO
+        X = as_rows(X, "X")
+    elif convert.is_scipy_sparse(X):
+        X = convert.checked_csr(X, "X")
+    else:
+        X = inputs.numbers(X, "X")
+        convert.check_shape(X.shape, "X")
+        inputs.check_finite(X, "X")
+    n, d = inputs.count(X.shape[0], "the number of rows of X"), X.shape[1]
+    dtype = X.dtype if isinstance(X, Rows) else inputs.float_dtype()
+    shares = inputs.shares(np.ones(n) if weights is None else weights, n, dtype)
+    if isinstance(X, Rows):
+        return _moments_on_device(X, shares)
+    w = np.asarray(shares, float)
+    w, heaviest, mean, second = w / w.sum(), w.argmax(), np.zeros(d), np.zeros((d, d))
+    for first in range(0, n, GRAM_ROWS):
+        block, own = X[first : first + GRAM_ROWS].astype(float), w[first : first + GRAM_ROWS]
+        if isinstance(X, np.ndarray):
+            block -= X[heaviest]
+        product = (block * own[:, None]).T @ block
+        mean += own @ block
+        second += product if isinstance(X, np.ndarray) else product.toarray()
+    return mean, second
 
 
 @jax.jit
 @full_precision
-def _correlation(rows: Rows, shares: Array) -> Array:
+def _moments_on_device(rows: Rows, shares: Array) -> tuple[Array, Array]:
     if isinstance(rows, DenseRows):
-        # A constant column becomes exactly zero, and a large mean no longer cancels.
         rows = DenseRows(rows.values - rows.values[jnp.argmax(shares)][None, :])
-    mean, second = rows.rmatvec(shares), rows.gram(shares)
-    covariance = second - jnp.outer(mean, mean)
-    variance = jnp.diagonal(covariance)
-    varies = variance > epsilon(mean) ** 0.75 * jnp.diagonal(second)
-    unit = jnp.where(varies, lax.rsqrt(variance), 0)
-    return (covariance + covariance.T) / 2 * jnp.outer(unit, unit)
+    return rows.rmatvec(shares), rows.gram(shares)
+
+
+def _correlation(mean: Any, second: Any) -> np.ndarray:
+    """A column that is constant but for rounding is correlated with no other."""
+    rounding = float(np.finfo(mean.dtype).eps) ** 0.75
+    mean, second = np.asarray(mean, float), np.asarray(second, float)
+    covariance = (second + second.T) / 2 - np.outer(mean, mean)
+    variance = np.diagonal(covariance)
+    unit = np.where(variance > rounding * np.diagonal(second), variance, np.inf) ** -0.5
+    correlation = covariance * np.outer(unit, unit)
+    np.fill_diagonal(correlation, 1)
+    return correlation

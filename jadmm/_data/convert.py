@@ -113,10 +113,19 @@ def checked_csr(matrix: Any, name: str) -> Any:
     check_shape(matrix.shape, name)
     if matrix.dtype.kind == "c":
         raise TypeError(f"{name} must be real; found dtype {matrix.dtype}")
+    scipy_sparse = sys.modules["scipy.sparse"]
+    matrix = matrix if matrix.format in ("csr", "csc", "bsr", "coo") else matrix.tocsr()
+    _check_indices(matrix, name)
+    # Repeated integers are summed as floats, since a narrow type would wrap.
+    summed_in = float if matrix.dtype.kind in "iu" else matrix.dtype
+    if matrix.format == "coo":
+        data = matrix.data.astype(summed_in, copy=False)
+        matrix = scipy_sparse.coo_array((data, matrix.coords), shape=matrix.shape)
     # SciPy caches flags on a matrix and sorts it in place, so work on a new object.
-    csr = sys.modules["scipy.sparse"].csr_array(matrix)
+    csr = scipy_sparse.csr_array(matrix)
     if not csr.has_canonical_format:
-        csr = csr.copy()
+        arrays = csr.data.astype(summed_in), csr.indices.copy(), csr.indptr.copy()
+        csr = scipy_sparse.csr_array(arrays, shape=csr.shape)
         csr.sum_duplicates()
     if (bad := inputs.first_where(~np.isfinite(csr.data[: csr.nnz]))) is not None:
         row = np.searchsorted(csr.indptr, bad[0], side="right") - 1
@@ -124,6 +133,34 @@ def checked_csr(matrix: Any, name: str) -> Any:
             f"{name} must be finite; found {csr.data[bad]} at row {row}, column {csr.indices[bad]}"
         )
     return csr
+
+
+def _check_indices(matrix: Any, name: str) -> None:
+    """SciPy does not look at the indices of a compressed matrix, and would read past its ends."""
+    axes: Any
+    if matrix.format == "coo":
+        axes = zip(("row", "column"), matrix.coords, matrix.shape, strict=True)
+    else:
+        starts = matrix.indptr
+        if starts[0] or starts[-1] > len(matrix.indices) or (starts[1:] < starts[:-1]).any():
+            raise ValueError(
+                f"the indptr of {name} must rise from 0 to at most {len(matrix.indices)}, the "
+                f"number of its indices; found {starts}"
+            )
+        axis = int(matrix.format != "csc")
+        length = matrix.shape[axis] // getattr(matrix, "blocksize", (1, 1))[axis]
+        axes = [(("row", "column")[axis], matrix.indices[: starts[-1]], length)]
+    for what, indices, length in axes:
+        _check_range(indices, length, f"the {what} indices of {name}")
+
+
+def _check_range(indices: np.ndarray, length: int, name: str) -> None:
+    low, high = indices.min(initial=0), indices.max(initial=0)
+    if indices.size and (low < 0 or high >= length):
+        raise ValueError(
+            f"{name} must be from 0 to {length - 1} (numbering starts at 0); "
+            f"found {low if low < 0 else high}"
+        )
 
 
 def _from_scipy(matrix: Any, name: str, beside: tuple[Any, ...], whole: bool) -> SparseRows:
@@ -143,18 +180,23 @@ def _from_bcoo(matrix: Any, name: str, beside: tuple[Any, ...], whole: bool) -> 
     if matrix.n_batch or matrix.n_dense:
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
     (n, d), values = matrix.shape, matrix.data
+    # BCOO pads with zeros, or with entries whose row and column are both past the end.
     if not is_traced(matrix):
         import scipy.sparse
 
-        rows, columns = np.asarray(matrix.indices).T
-        real = (rows < n) & (columns < d)  # BCOO pads with indices that are out of range
-        entries = (np.asarray(values)[real], (rows[real], columns[real]))
+        (rows, columns), values = np.asarray(matrix.indices).T, np.asarray(values)
+        real = ((rows < n) & (columns < d)) | (((rows < n) | (columns < d)) & (values != 0))
+        _check_range(rows[real], n, f"the row indices of {name}")
+        _check_range(columns[real], d, f"the column indices of {name}")
+        entries = (values[real], (rows[real], columns[real]))
         return _from_scipy(scipy.sparse.coo_array(entries, shape=(n, d)), name, beside, whole)
 
-    rows, columns = matrix.indices.astype(np.int32).T
+    widest = jax.dtypes.canonicalize_dtype(np.int64)
+    rows, columns = jnp.clip(matrix.indices.astype(widest), -1, inputs.MAX_INDEX).astype(np.int32).T
     dtype = inputs.float_dtype(values, *beside)
-    values = jnp.where((rows < n) & (columns < d), values, 0).astype(dtype)
-    values = values * inputs.nan_unless((rows >= 0) & (columns >= 0), dtype)
+    values = jnp.where((rows < n) | (columns < d), values.astype(dtype), 0)
+    inside = (rows >= 0) & (rows < n) & (columns >= 0) & (columns < d)
+    values = jnp.where(inside, values, 1 - inputs.nan_unless(inside | (values == 0), dtype))
     return merged_entries(rows, columns, values, (n, d), row_length=d)
 
 

@@ -20,6 +20,7 @@ from .._pytree import is_traced
 from .mesh import compiler_shards, is_spread
 
 MAX_INDEX = np.iinfo(np.int32).max
+REAL = (int, float, np.integer, np.floating, np.bool_)
 
 
 def namespace(*arrays: Any) -> Any:
@@ -45,6 +46,8 @@ def _host_numbers(value: Any, name: str) -> np.ndarray:
         raise TypeError(f"{name} must hold numbers; found None")
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them")
+    if _mixes_numeric_columns(value):
+        return value.to_numpy(dtype=float, na_value=np.nan)
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -53,16 +56,26 @@ def _host_numbers(value: Any, name: str) -> np.ndarray:
         return array
     if hasattr(value, "isna"):  # pandas' missing values, which NumPy cannot convert
         array = np.where(np.asarray(value.isna()), np.nan, array.astype(object))
-    for position, entry in np.ndenumerate(array):
-        if not isinstance(entry, int | float | np.number | np.bool_):
-            column = position[-1] if array.ndim == 2 else None
-            column = value.columns[column] if hasattr(value, "columns") else column
-            where = "" if column is None else f" in column {column!r}"
-            found = entry.item() if isinstance(entry, np.generic) else entry
-            raise TypeError(
-                f"{name} must hold numbers; found {found!r}{where}. Encode text as numbers first"
-            )
-    return array.astype(float)
+    if all(issubclass(kind, REAL) for kind in set(map(type, array.flat))):
+        return array.astype(float)
+    position, entry = next(item for item in np.ndenumerate(array) if not isinstance(item[1], REAL))
+    column = position[-1] if array.ndim == 2 else None
+    column = value.columns[column] if hasattr(value, "columns") else column
+    where = "" if column is None else f" in column {column!r}"
+    found = entry.item() if isinstance(entry, np.generic) else entry
+    raise TypeError(
+        f"{name} must hold numbers; found {found!r}{where}. Encode text as numbers first"
+    )
+
+
+def _mixes_numeric_columns(value: Any) -> bool:
+    """Whether it is a frame of numbers that NumPy would turn into one Python object an entry."""
+    if not hasattr(value, "isna") or not hasattr(value, "columns"):
+        return False
+    dtypes = set(value.dtypes)
+    kinds = {dtype.kind for dtype in dtypes}
+    nullable = any(hasattr(dtype, "numpy_dtype") for dtype in dtypes)
+    return kinds <= set("biuf") and (nullable or ("b" in kinds and len(dtypes) > 1))
 
 
 def float_dtype(*arrays: Any) -> np.dtype:
@@ -76,6 +89,13 @@ def to_device(array: Any, dtype: Any) -> Array:
     """A JAX array that shares no memory with a NumPy array that the caller may change later."""
     if isinstance(array, jax.Array):
         return array if array.dtype == dtype and not array.weak_type else array.astype(dtype)
+    if np.dtype(dtype).kind in "iu" and array.size and not np.can_cast(array.dtype, dtype):
+        limits, ends = np.iinfo(dtype), (array.min().item(), array.max().item())
+        if wrapped := [end for end in ends if not limits.min <= end <= limits.max]:
+            raise ValueError(
+                f"integers in the data must fit {limits.dtype}; found {wrapped[0]}. "
+                "Pass them as floats, or turn on jax_enable_x64"
+            )
     # The CPU backend adopts a buffer on a 64-byte boundary, so this copy is the only one.
     size = array.size * np.dtype(dtype).itemsize
     buffer = np.empty(size + 64, np.uint8)

@@ -93,7 +93,6 @@ def inverse_linear(slope: Array, shift: Any) -> "optax.Schedule":
 def step_settings(step_size: Any, mu: Any) -> tuple[Array | Function | None, Array | None]:
     if step_size is not None and mu is not None:
         raise ValueError("step_size and mu each set the steps; found both, so pass only one")
-    chosen = (
-        Function.of(step_size) if callable(step_size) else inputs.positive(step_size, "step_size")
-    )
-    return chosen, inputs.positive(mu, "mu")
+    if callable(step_size):
+        return Function.of(step_size).hoisted(0), None
+    return inputs.positive(step_size, "step_size"), inputs.positive(mu, "mu")

@@ -104,7 +104,8 @@ def differences(d: int, order: int = 1, positions: Any = None) -> Operator:
     if positions is None:
         return Differences((d,), 0, order)
     t = inputs.vector(positions, "positions", d, "entry of x")
-    t = t if is_traced(t) else np.asarray(t)
+    if not is_traced(t):
+        t = np.asarray(t, {"i": np.int64, "u": np.uint64}.get(t.dtype.kind, float))
     xp, dtype = inputs.namespace(t), inputs.float_dtype() if is_traced(t) else float
     # Integers are subtracted as they are: timestamps have more digits than a float.
     steps = xp.where(t[1:] > t[:-1], t[1:] - t[:-1], 0).astype(dtype)
