@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from ._data import DenseRows, inputs
+from ._linalg import dot, total
 from ._pytree import Pytree, cast_floats, is_traced
 from .losses import Loss
 from .operators import Operator, identity
@@ -127,8 +128,8 @@ class Problem(Pytree):
         """What it costs the objective that x and y do not yet meet the constraint."""
         violation = self.violation(Ax, y)
         if not self.is_composite:
-            return jnp.abs(dual) @ jnp.abs(violation)
-        return jnp.abs(self.penalty_value(Ax, y) - self.penalty.value(y) - dual @ violation)
+            return total(jnp.abs(dual * violation))
+        return jnp.abs(self.penalty_value(Ax, y) - self.penalty.value(y) - dot(dual, violation))
 
     def __repr__(self) -> str:
         parts = [repr(self.loss), repr(self.penalty), f"A={self.A!r}"]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._pytree import Pytree
@@ -13,6 +14,8 @@ from .._pytree import Pytree
 BLOCK_ENTRIES = 2**17
 # Up to this many entries a matrix is one block: a changed copy is small, and needs no loop.
 WHOLE_ENTRIES = 2**21
+# Entries that one product of `running_sum` adds up.
+RUN = 128
 
 
 class Rows(Pytree):
@@ -103,8 +106,18 @@ def full_columns(X: Rows, stored: Rows, weights: Array) -> Array:
 
 def locate(mass: Array, fractions: Array) -> Array:
     """The positions at the given fractions of the cumulative `mass`."""
-    cumulative = jnp.cumsum(mass)
+    cumulative = running_sum(mass)
     return jnp.minimum(jnp.searchsorted(cumulative, fractions * cumulative[-1]), len(mass) - 1)
+
+
+def running_sum(values: Array) -> Array:
+    """`jnp.cumsum` by products with a triangle of ones, which makes a third of the kernels."""
+    width = min(len(values), RUN)
+    runs = jnp.pad(values, (0, -len(values) % width)).reshape(-1, width)
+    sums = runs @ np.triu(np.ones((width, width), values.dtype))
+    if len(runs) > 1:
+        sums = sums + jnp.pad(running_sum(sums[:, -1])[:-1], (1, 0))[:, None]
+    return sums.ravel()[: len(values)]
 
 
 def fold_blocks(n: int, size: int, step: Callable[[Any, Array, Array], Any], start: Any) -> Any:

@@ -14,6 +14,8 @@ Map = Callable[[Array], Array]
 POWER_STEPS = 60
 # They come from below, so an estimate that must be safe is raised by this factor.
 EIGENVALUE_MARGIN = 1.05
+# XLA splits a reduction of more than STAGE entries, and hands one of more than STAGED to a library.
+STAGE, STAGED = 32, 4096
 
 
 def epsilon(array: Any) -> float:
@@ -33,9 +35,32 @@ def root(square: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
 
 
+def total(values: Array) -> Array:
+    """The sum of a vector. XLA's CPU backend makes one kernel of it, and three of a `sum`."""
+    if not STAGE < len(values) <= STAGED:
+        return values.sum()
+    return 2 * total(_folded(values).sum(axis=1) / 2)  # the factors keep the stages apart
+
+
+def dot(a: Array, b: Array) -> Array:
+    """a.b for two vectors, as `total` takes it."""
+    return total(a * b) if len(a) <= STAGED else a @ b
+
+
 def largest(values: Array) -> Array:
-    """The largest magnitude; zero for an empty array."""
-    return jnp.max(jnp.abs(values), initial=0)
+    """The largest magnitude, in stages as for `total`; zero for an empty array."""
+    if values.ndim != 1 or not STAGE < len(values) <= STAGED:
+        return jnp.max(jnp.abs(values), initial=0)
+    return largest(-jnp.abs(_folded(values)).max(axis=1))
+
+
+def _folded(values: Array) -> Array:
+    return jnp.pad(values, (0, -len(values) % STAGE)).reshape(-1, STAGE)
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """`jnp.diagonal` as a slice, which needs no kernel of its own."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def peak(values: Array) -> Array:
@@ -49,7 +74,7 @@ def peak(values: Array) -> Array:
 def positive(diagonal: Array) -> Array:
     """The diagonal, with the geometric mean of the others for the columns that have none."""
     seen = (diagonal > 0).astype(diagonal.dtype)
-    typical = jnp.exp(divide(jnp.log(jnp.where(diagonal > 0, diagonal, 1)) @ seen, seen @ seen))
+    typical = jnp.exp(divide(total(jnp.log(jnp.where(diagonal > 0, diagonal, 1))), total(seen)))
     return jnp.where(diagonal > 0, diagonal, typical)
 
 

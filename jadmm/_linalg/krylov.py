@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._pytree import choose
-from . import Map, divide
+from . import Map, divide, dot
 
 T = TypeVar("T")
 
@@ -50,15 +50,15 @@ def factored_cg(
     """
 
     def step(old: _Progress) -> _Progress:
-        total, residual = old.last
+        summed, residual = old.last
         preconditioned = precondition(residual)
-        energy = residual @ preconditioned
+        energy = dot(residual, preconditioned)
         direction = preconditioned + divide(energy, old.energy) * old.direction
         parts = expand(direction)
         image = contract(parts)
-        length = divide(energy, direction @ image)
-        total = jax.tree.map(lambda total, part: total + length * part, total, parts)
-        last = total, residual - length * image
+        length = divide(energy, dot(direction, image))
+        summed = jax.tree.map(lambda summed, part: summed + length * part, summed, parts)
+        last = summed, residual - length * image
         cost, done = judge(*last)
         best, cost = choose(cost <= old.cost, (last, cost), (old.best, old.cost))
         steps = jnp.where(done | ~(length > 0), max_steps, old.steps + 1)

@@ -12,6 +12,7 @@ from jax import Array
 
 from .._data import inputs
 from .._data.base import locate
+from .._linalg import dot, total
 from .._pytree import Pytree, full_precision
 
 
@@ -105,16 +106,17 @@ class Loss(Pytree):
         # A row of weight zero is dropped, even where its term overflows.
         return weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
 
-    def mean(self, values: Array, total: Callable[[Array], Array] = jnp.sum) -> Array:
-        """The linear map `total` of the weighted values, with no vector of equal weights."""
-        return total(values) / self.n if self.weights is None else total(self.weigh(values))
+    def mean(self, values: Array, reduce: Callable[[Array], Array] | None = None) -> Array:
+        """The linear map `reduce` of the weighted values, with no vector of equal weights."""
+        reduce = reduce or (lambda values: total(values.ravel()))
+        return reduce(values) / self.n if self.weights is None else reduce(self.weigh(values))
 
     def taken_weights(self, index: Array, scale: Array | float) -> Array:
         shares = jnp.full(index.shape, 1 / self.n, self.dtype)
         return scale * (shares if self.weights is None else self.weights[index])
 
     def value_at(self, x: Array, predictions: Array) -> Array:
-        return self.mean(self.terms(x, predictions)) + x @ (self.ridge * x) / 2
+        return self.mean(self.terms(x, predictions)) + dot(x, self.ridge * x) / 2
 
     def snapshot(self, x: Array) -> Snapshot:
         t = self.predict(x)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._linalg import epsilon, positive
+from .._linalg import dot, epsilon, positive
 from .._problem import Point, Problem
 from .._pytree import Pytree, cast_floats, full_precision, static
 from ..losses._base import Snapshot
@@ -172,7 +172,7 @@ def lanes_within_memory(problem: Problem, metric_entries: int) -> int:
 
 def value_rounding(value: Array, x: Array, diagonal: Array) -> Array:
     """About how much rounding there is in a value of f at x: its own, and the predictions'."""
-    from_predictions = jnp.sqrt(2 * jnp.abs(value) * (diagonal @ x**2))
+    from_predictions = jnp.sqrt(2 * jnp.abs(value) * dot(diagonal, x**2))
     return 8 * epsilon(x) * (jnp.abs(value) + from_predictions)
 
 

@@ -60,8 +60,8 @@ class Stencil(Operator):
         return sum(rest, first)
 
     def rmatvec(self, u: Array) -> Array:
-        terms = self.values * u[None, :]
-        return jnp.zeros(self.d, terms.dtype).at[self.columns].add(terms, **UNCHECKED)
+        terms = (self.values * u[None, :]).ravel()
+        return jnp.zeros(self.d, terms.dtype).at[self.columns.ravel()].add(terms, **UNCHECKED)
 
     def nonzeros(self) -> Triples:
         return from_stencil(self.columns.T, self.values.T)

@@ -101,8 +101,8 @@ class Penalty(Pytree):
     def _own_strength(self) -> Array:
         if not (strengths := self.strengths()):
             raise TypeError(
-                f"a {type(self).__name__.lower()} penalty has no strength to vary. A subclass needs a "
-                "field named strength, or the methods with_strength and strengths"
+                f"a {type(self).__name__.lower()} penalty has no strength to vary. A subclass "
+                "needs a field named strength, or the methods with_strength and strengths"
             )
         return strengths[0]
 

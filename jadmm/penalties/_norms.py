@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg import divide, epsilon, largest, root
+from .._linalg import divide, epsilon, largest, root, total
 from .._pytree import static
 from ._base import Penalty, check_fits, inside_or_inf
 
@@ -69,7 +69,7 @@ class L1(Norm):
     separable = True
 
     def value(self, y: Array) -> Array:
-        return jnp.sum(self.strength * y * jnp.sign(y))
+        return total(jnp.ravel(self.strength * y * jnp.sign(y)))
 
     def prox(self, v: Array, step: Any) -> Array:
         return soft_threshold(v, step * self.strength)

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._linalg import divide, epsilon, largest
+from ..._linalg import divide, dot, epsilon, largest
 from ..._linalg.krylov import factored_cg
 from ..._problem import Problem
 from ...losses._curvature import RowCurvature
@@ -87,7 +87,7 @@ def _repaired(problem: Problem, report: Report, enough: Array, rows: Array | Non
 
     multiplier = Multiplier(problem, point, snapshot.value, metric.diagonal)
     size, residual = multiplier.size, snapshot.gradient + A.rmatvec(multiplier.u)
-    guess = multiplier.gap(multiplier.u) + residual @ (residual / metric.diagonal)
+    guess = multiplier.gap(multiplier.u) + dot(residual, residual / metric.diagonal)
     guess = jnp.clip(guess, eps * size, size)
     natural = metric.natural_beta(A) + divide(multiplier.radius**2, size)
     # Where x is not unique, rounding alone would otherwise send v far along the flat directions.
@@ -135,8 +135,8 @@ def _repaired(problem: Problem, report: Report, enough: Array, rows: Array | Non
         repair, e = multiplier.with_right_signs(old.repair.plus(step), old.e - removed)
         scale, gaps = multiplier.finished(repair, e)
         gaps = gaps + jnp.abs(loss.mean(family.fenchel_gap(t, scale * r, loss.targets)))
-        total = gaps + (1 - scale) * others
-        return _Round(repair, r, e, jnp.where(jnp.isnan(total), jnp.inf, total), old.number + 1)
+        gaps = gaps + (1 - scale) * others
+        return _Round(repair, r, e, jnp.where(jnp.isnan(gaps), jnp.inf, gaps), old.number + 1)
 
     none = Repair(jnp.zeros_like(point.x), jnp.zeros_like(multiplier.u))
     start = _Round(
@@ -150,6 +150,6 @@ def _repaired(problem: Problem, report: Report, enough: Array, rows: Array | Non
         lambda old: jnp.isinf(old.bound) & (old.number < settings.ROUNDS), next_round, start
     )
     trivial = jnp.where(
-        is_non_negative(problem), size + jnp.abs(multiplier.u) @ multiplier.violation, jnp.inf
+        is_non_negative(problem), size + dot(jnp.abs(multiplier.u), multiplier.violation), jnp.inf
     )
     return jnp.fmin(last.bound, trivial) + 4 * eps * jnp.abs(multiplier.h)

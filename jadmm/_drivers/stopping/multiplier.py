@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import divide, epsilon, largest
+from ..._linalg import divide, dot, epsilon, total
 from ..._problem import Point, Problem
 from ...operators._base import single_entry_rows
 from . import settings
@@ -54,8 +54,8 @@ class Multiplier:
     def gap(self, u: Array) -> Array:
         """h(y) + h*(s) - s.y for s = -B^T u, and what the constraint's violation may hide."""
         s = self.problem.subgradient(u)
-        gap = self.h + self.penalty.conjugate_inside(s) - s @ self.y
-        return jnp.abs(gap if self.problem.is_composite else gap + jnp.abs(u) @ self.violation)
+        gap = self.h + self.penalty.conjugate_inside(s) - dot(s, self.y)
+        return jnp.abs(gap if self.problem.is_composite else gap + dot(jnp.abs(u), self.violation))
 
     def allowance(self, budget: Array) -> Array:
         """For each column, an |e_j| that step 2 can place at a cost of about `budget`."""
@@ -78,13 +78,13 @@ class Multiplier:
         problem, x, ridge = self.problem, self.x, self.ridge
         rounding = jnp.clip(e, -self.noise, self.noise)
         e = e - rounding
-        by_ridge = divide(e**2, 2 * ridge).sum()
-        by_rows = jnp.abs(self.h) * largest(divide(e, jnp.sqrt(self.capacity)))
-        to_ridge = jnp.where((ridge > 0) & ((by_ridge < by_rows) | (self.capacity == 0)), e, 0)
+        # The ridge takes e_j at the cost e_j^2 / (2 l2), and the rows at h |e_j| / radius at most.
+        cheaper = len(x) * jnp.abs(e) * jnp.sqrt(self.capacity) <= 2 * ridge * jnp.abs(self.h)
+        to_ridge = jnp.where((ridge > 0) & cheaper, e, 0)
         to_rows = self.takers * problem.padded_A.matvec(divide(e - to_ridge, self.capacity))
         u = self.u - repair.dual - to_rows
         scale = 1 / jnp.maximum(self.penalty.gauge(problem.subgradient(u)), 1)
         q_error = scale * (ridge * (x - repair.v) - to_ridge) - ridge * x
         by_column = divide(q_error**2, 2 * ridge) + jnp.abs(rounding * x)
         by_column = jnp.where((self.capacity == 0) & (e != to_ridge), jnp.inf, by_column)
-        return scale, self.gap(scale * u) + by_column.sum()
+        return scale, self.gap(scale * u) + total(by_column)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._linalg import divide, epsilon
+from ..._linalg import divide, dot, epsilon
 from ..._problem import Problem
 from ...losses import Loss
 from ...losses._base import Snapshot
@@ -42,24 +42,24 @@ def charge(loss: Loss, snapshot: Snapshot, diagonal: Array) -> Array:
     With e^2 = eps^2 sum_j H_jj x_j^2 for the predictions' rounding, that is sqrt(f) e + e^2 / 2.
     """
     x, f, eps = snapshot.x, jnp.abs(snapshot.value), epsilon(snapshot.x)
-    square = eps**2 * (diagonal @ x**2)
-    total = 4 * eps * f + jnp.sqrt(f * square) + square / 2
+    square = eps**2 * dot(diagonal, x**2)
+    cost = 4 * eps * f + jnp.sqrt(f * square) + square / 2
     if not isinstance(loss, LinearLoss):
-        return total
+        return cost
     if loss.origin is not None:
         # The user's intercept b = b' - m.w + c is rounded to half a unit of those terms.
         w = jnp.abs(x[: loss.dim]).reshape(-1, loss.width)
         error = eps / 2 * (jnp.abs(loss.origin.means) @ w + jnp.ravel(jnp.abs(loss.origin.level)))
         slope, curvature = jnp.abs(snapshot.gradient[loss.dim :]), diagonal[loss.dim :]
-        return total + error @ (slope + curvature * error / 2)
+        return cost + error @ (slope + curvature * error / 2)
     if loss.dtype == np.float32 and not loss.storage.is_matrix_free:
         # An error of eps sqrt(2 f H_jj) in the gradient hides error^2 / (2 v_j) of progress along
         # a column's variation v_j. In float64 that needs a mean of 1e11 deviations.
         weights = loss.weigh(jnp.ones(loss.n, loss.dtype))
         means = loss.X.means(weights)
         ratios = divide(means**2, loss.X.centred(means).squares_rmatvec(weights))
-        total = total + f * (settings.ROUNDING_UNITS * eps) ** 2 * ratios.max()
-    return total
+        cost = cost + f * (settings.ROUNDING_UNITS * eps) ** 2 * ratios.max()
+    return cost
 
 
 class ZeroLevels(NamedTuple):
@@ -73,11 +73,11 @@ def zero_levels(problem: Problem, report: Report, diagonal: Array, spread: Array
     (x, y, _), eps = report.point, epsilon(diagonal)
     unit = settings.ROUNDING_UNITS * eps
     # Where x is large and cancels, rounding blurs real differences, so the level has a cap.
-    f = jnp.minimum(unit**2 * (diagonal @ x**2), default_tol(x.dtype) * eps * spread)
+    f = jnp.minimum(unit**2 * dot(diagonal, x**2), default_tol(x.dtype) * eps * spread)
     # An x near zero is blurred on its columns' scale, which a tiny column would make huge.
     radius = problem.multiplier_sizes(y)
     slopes = unit * problem.padded_A.entries(x.dtype).map(jnp.abs).rmatvec(radius)
-    near_zero = jnp.minimum(slopes @ jnp.sqrt(spread / diagonal), eps**0.75 * spread)
+    near_zero = jnp.minimum(dot(slopes, jnp.sqrt(spread / diagonal)), eps**0.75 * spread)
     return ZeroLevels(
-        f, jnp.minimum(slopes @ jnp.abs(x), default_tol(x.dtype) * spread) + near_zero
+        f, jnp.minimum(dot(slopes, jnp.abs(x)), default_tol(x.dtype) * spread) + near_zero
     )

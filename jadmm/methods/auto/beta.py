@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import divide, epsilon, rounded
+from ..._linalg import divide, epsilon, largest, rounded
 from ..._problem import Point, Problem
 from ...losses._base import Snapshot
 from ...operators._base import single_entry_rows
@@ -60,7 +60,7 @@ def beta_range(problem: Problem, metric: Metric, snapshot: Snapshot, point: Poin
     curvature, exact = metric.natural_beta(problem.padded_A), metric.exact_rows(problem.padded_A)
     natural, first, needed, eps = curvature, curvature, curvature, epsilon(curvature)
     if (diagonal := problem.B_diagonal) is not None:
-        gain = jnp.max(snapshot.gradient**2 / metric.diagonal) / 2
+        gain = largest(snapshot.gradient**2 / metric.diagonal) / 2
         energy = jnp.maximum(jnp.abs(snapshot.value) + problem.penalty.value(point.y), gain)
         # |y| is at most energy / radius, so a row on columns of tiny scale is this stiff at least.
         radius = divide(problem.penalty.radius(point.y), jnp.abs(diagonal))

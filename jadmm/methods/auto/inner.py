@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._linalg import Map
+from ..._linalg import Map, dot, total
 from ..._problem import Point
 from ...losses._base import Curvature, Snapshot
 from .._admm import Admm
@@ -71,6 +71,7 @@ def inner_steps(
     estimator: Estimator,
     solve: Map,
     plan: Plan,
+    diagonal: Array,
 ) -> Outcome:
     """With `plan.glides`, each step is an epoch of the paper's Algorithm 1 with b = n and m = 1."""
     problem, A, half = admm.problem, admm.problem.padded_A, plan.steps // 2
@@ -80,7 +81,7 @@ def inner_steps(
         return theta * (z - snapshot.x) if x is None else x - snapshot.x + theta * (z - x)
 
     def augmented(s: _Iterate) -> Array:
-        return admm.beta @ problem.violation(s.Az, s.y) ** 2
+        return admm.beta * problem.violation(s.Az, s.y) ** 2
 
     @jax.checkpoint
     def step(carry: tuple[_Iterate, Any], inputs: tuple[Array, Any]) -> tuple[Any, None]:
@@ -93,7 +94,7 @@ def inner_steps(
         Az = A.matvec(z)
 
         paths = lax.stop_gradient((abs(dual - old.dual), abs(problem.By(y - old.y))))
-        sums = jax.tree.map(lambda total, term: total + settled * term, sums, (z, dual, *paths))
+        sums = jax.tree.map(lambda so_far, term: so_far + settled * term, sums, (z, dual, *paths))
         return (_Iterate(x, z, Az, y, admm.dual_step(Az, y, old.lam), dual), sums), None
 
     z, y, u = start
@@ -102,10 +103,10 @@ def inner_steps(
     last, sums = lax.scan(step, (first, zeros), (settled.astype(z.dtype), estimator.batches))[0]
     z_mean, dual_mean = sums[0] / half, sums[1] / half
     x = snapshot.x + towards(None, z_mean) if last.x is None else last.x
-    energy = jnp.abs(snapshot.value) + jnp.abs(snapshot.gradient @ solve(snapshot.gradient))
+    energy = jnp.abs(snapshot.value) + dot(snapshot.gradient, snapshot.gradient / diagonal)
     return Outcome(
         last=Point(last.z, last.y, admm.beta * last.lam),
         proposal=Point(x, last.y, dual_mean),
         travel=Travel(sums[2], sums[3], lax.stop_gradient(2 * abs(last.z - z_mean))),
-        stable=augmented(last) <= RUNAWAY * (energy + augmented(first) + u @ first.lam),
+        stable=total(augmented(last) / RUNAWAY - augmented(first) - u * first.lam) <= energy,
     )

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._linalg import epsilon
+from ..._linalg import dot, epsilon
 from ..._problem import Problem
 from ..._pytree import choose
 from ...losses import Loss
@@ -16,10 +16,10 @@ def penalty_change(problem: Problem, x: Array, move: Array, dual: Array) -> Arra
     """What the move is taken to cost h: u.A move, which ignores that x trails the constraint."""
     Ax, A_move = problem.padded_A.matvec(x), problem.padded_A.matvec(move)
     if not (problem.is_composite and problem.penalty.has_conjugate):
-        return dual @ A_move
+        return dot(dual, A_move)
     # A poor multiplier must not refuse a real gain, nor promise more than h has to give.
     before, after = problem.penalty.value(Ax), problem.penalty.value(Ax + A_move)
-    return jnp.clip(dual @ A_move, -before, after - before)
+    return jnp.clip(dot(dual, A_move), -before, after - before)
 
 
 def line_search(

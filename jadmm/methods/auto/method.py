@@ -19,7 +19,7 @@ from jax.lax import stop_gradient
 
 from ... import theory
 from ..._data import inputs
-from ..._linalg import Map, epsilon
+from ..._linalg import Map, dot, epsilon
 from ..._problem import Point, Problem
 from ..._pytree import choose, static
 from ...losses._base import Curvature, Snapshot
@@ -108,7 +108,7 @@ class Auto(Method[AutoState]):
         if plan.gradient == "gram":  # the metric is at hand, so a warm start can be tested at once
             metric = self._survey(problem, first)[1].metric
             residual = snapshot.gradient + problem.padded_A.rmatvec(state.dual)
-            decrement = stop_gradient(residual @ (residual / metric.diagonal) / 2)
+            decrement = stop_gradient(dot(residual, residual / metric.diagonal) / 2)
             return first.replace(metric=metric, diagonal=metric.diagonal, decrement=decrement)
         shapes = jax.eval_shape(self._survey, problem, first)[1].metric
         return first.replace(metric=jax.tree.map(jnp.zeros_like, shapes))
@@ -173,6 +173,7 @@ class Auto(Method[AutoState]):
             estimator_for(curvature, metric, sample, plan),
             solve,
             plan,
+            seen.diagonal,
         )
         passes = state.passes + plan.passes(problem.loss.n)
         state = state.replace(metric=metric, diagonal=seen.diagonal, basis=basis, passes=passes)
@@ -200,7 +201,7 @@ def _moved(
     if plan.gradient == "gram":  # f is its own model, and X is not read
         move, kept = jnp.where(stable, move, 0), stable.astype(loss.dtype)
         change = loss.curvature(old, 0).matvec(move)
-        value = stop_gradient(old.value + move @ (old.gradient + change / 2))
+        value = stop_gradient(old.value + dot(move, old.gradient + change / 2))
         snapshot = Snapshot(old.x + move, old.predictions, value, old.gradient + change)
     else:
         shift = loss.predict(old.x + move) - old.predictions
@@ -241,13 +242,13 @@ def _with_momentum(
     """Estimates the error, and restarts the momentum unless it is needed and is helping."""
     new, y, dual = stop_gradient((state.snapshot, state.y, state.dual))
     objective, residual = _objective(problem, new, y), new.gradient + problem.padded_A.rmatvec(dual)
-    decrement = stop_gradient(jnp.abs(residual @ solve(residual)) / 2)
+    decrement = stop_gradient(jnp.abs(dot(residual, solve(residual))) / 2)
     slack = problem.slack(problem.padded_A.matvec(new.x), y, dual)
     restart = (
         (kept < 1)
         | (decrement + slack < settings.FAST_PROGRESS * old.error)
         | (slack >= settings.LAG_EPOCHS * (old.objective - objective))
-        | ((new.x - old.snapshot.x) @ residual > 0)
+        | (dot(new.x - old.snapshot.x, residual) > 0)
     )
     return state.replace(
         z=jnp.where(restart & ((old.theta < 1) | (kept < 1)), state.snapshot.x, state.z),

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import Map, divide, epsilon, positive
+from ..._linalg import Map, diagonal_of, divide, epsilon, largest, positive
 from ..._linalg.cholesky import cholesky_solver
 from ..._pytree import Pytree
 from ...losses._base import Curvature
@@ -34,7 +34,7 @@ class Metric(Pytree):
     def natural_beta(self, A: Operator) -> Array:
         """For each row of A, the curvature of the loss along it."""
         compliance = A.entries(self.scale.dtype).squares_matvec(1 / self.scale)
-        return divide(1, compliance, self.scale.min())
+        return divide(1, compliance, 1 / largest(1 / self.scale))
 
 
 class DenseMetric(Metric):
@@ -61,12 +61,13 @@ def spread(diagonal: Array, centre: Array) -> Array:
 def dense_metric(curvature: Curvature, diagonal: Array | None, damping: Any) -> DenseMetric:
     """The metric from all rows, or from a sample of them and the exact `diagonal`."""
     matrix = curvature.dense()
-    found = jnp.diagonal(matrix)
+    found = diagonal_of(matrix)
     diagonal = found if diagonal is None else diagonal
     # Only a real shortfall is made up: on a column with a large mean, a few percent of sampling
     # error would swamp the curvature that matters. For that reason damping skips the means too.
     missed = jnp.maximum(diagonal - 1.2 * found, 0)
     variation = spread(found, curvature.centre()) + missed
-    scale = positive(jnp.where(variation > 0, variation, diagonal))
+    filled = jnp.maximum(positive(diagonal), found)
+    scale = jnp.where(variation > 0, variation, filled)
     extra = missed + damping * jnp.where(diagonal > 0, variation, scale)
-    return DenseMetric(positive(jnp.maximum(diagonal, found)), scale, matrix + jnp.diag(extra))
+    return DenseMetric(filled, scale, matrix + jnp.diag(extra))
