@@ -36,15 +36,17 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: ["docs/hooks.py:FencedExamples"]
+            extensions: ["docs/hooks.py:Reference"]
             docstring_options: {warnings: false}
             docstring_section_style: list
             filters: public
-            members_order: source
+            group_by_category: false
+            members_order: [__all__, source]
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_toc_entry: false
+            show_labels: false
             show_source: false
             show_symbol_type_heading: true
 

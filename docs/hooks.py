@@ -13,12 +13,26 @@ from mkdocs.structure.files import File
 ROOT = Path(__file__).resolve().parents[1]
 LINK = re.compile(r"(?<!!)\[([^\]]*)\]\((\.\./[^)#]*)[^)]*\)")
 FORMULA = re.compile(r'(<(span|div) class="arithmatex">)\s*\\[(\[](.*?)\\[)\]]\s*(</\2>)', re.S)
+TIGHT = re.compile(r"<mo([^>]*>&#x0(?:007C|2016|002F);)")
 
 
-class FencedExamples(griffe.Extension):
-    """Shows a docstring's doctest as code. Markdown would take `>>>` for a quotation."""
+class Reference(griffe.Extension):
+    """Adjusts what mkdocstrings has read from the package."""
+
+    def on_class_members(self, *, cls: griffe.Class, **_: Any) -> None:
+        """Of a class that users do not subclass, only what its docstring names is public."""
+        if cls.name in ("Loss", "Problem") and cls.docstring:
+            for name, member in cls.members.items():
+                member.public = f"`{name}`" in cls.docstring.value
+
+    def on_module_members(self, *, mod: griffe.Module, **_: Any) -> None:
+        """A module's own functions come first, as they are written, and then its classes."""
+        own = [name for name, member in mod.members.items() if not member.is_alias]
+        if mod.exports:
+            mod.exports.sort(key=lambda name: own.index(name) if name in own else len(own))
 
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
+        """Shows a doctest as code. Markdown would take `>>>` for a quotation."""
         if obj.docstring:
             text = obj.docstring.value
             obj.docstring.value = re.sub(
@@ -61,7 +75,10 @@ def on_page_content(content: str, **_: Any) -> str:
 
     def drawn(formula: re.Match[str]) -> str:
         tex = html.unescape(formula[3]).replace("{aligned}", "{align*}")
+        tex = re.sub(r"\\arg\b|\\arg(?=_)", r"\\operatorname{arg}", tex)
         display = "block" if formula[2] == "div" else "inline"
-        return formula[1] + convert(tex, display=display) + formula[4]
+        # A browser would space a bar or a slash as it does a plus sign.
+        mathml = TIGHT.sub(r'<mo lspace="0" rspace="0"\1', convert(tex, display=display))
+        return formula[1] + mathml + formula[4]
 
     return FORMULA.sub(drawn, content)
