@@ -23,7 +23,8 @@ class Reference(griffe.Extension):
         """Of a class that users do not subclass, only what its docstring names is public."""
         if cls.name in ("Loss", "Problem") and cls.docstring:
             for name, member in cls.members.items():
-                member.public = f"`{name}`" in cls.docstring.value
+                if f"`{name}`" not in cls.docstring.value:
+                    member.docstring = None  # and so it is not shown
 
     def on_module_members(self, *, mod: griffe.Module, **_: Any) -> None:
         """A module's own functions come first, as they are written, and then its classes."""
