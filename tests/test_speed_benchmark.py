@@ -57,6 +57,7 @@ def test_a_peer_gets_the_loosest_tolerance_that_reaches_the_gap(start):
     assert (k, reached) == (5, True) and len(calls) == len(set(calls))
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # the gap is what is judged
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("loss", ["squared", "tweedie", "multinomial", "quantile"])
 def test_clarabel_is_given_the_same_problem(loss, intercept):
