@@ -36,7 +36,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    # These need extras, so they are imported on first use.
-    if name in ("estimators", "plot"):
+    # These need extras or are seldom wanted, so they are imported on first use.
+    if name in ("estimators", "plot", "testing"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from .oracle import random_case
+from ..oracle import random_case
 
 pytestmark = pytest.mark.core
 

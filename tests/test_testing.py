@@ -1,0 +1,98 @@
+"""Each check passes right classes, and names the fault of classes that are wrong on purpose."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jadmm import penalties, testing
+
+from .own_parts import ElasticNet, Head, Lasso, NonNegative, Pairs, Ring, SparseRing, soft
+
+
+def changed(base, **members):
+    return type("Wrong", (base,), members)
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        Lasso(np.array([0.5, 2.0, 0.1])),
+        ElasticNet(0.5),
+        NonNegative(),
+        Pairs(0.7, 5),
+        penalties.l1(0.3, lower=[-1, 0, 0.5], upper=[1, np.inf, 2]),
+        penalties.isotropic(0.3, 2),
+    ],
+    ids=lambda penalty: type(penalty).__name__,
+)
+def test_right_penalties_pass(penalty):
+    testing.check_penalty(penalty)
+
+
+class Stale(Lasso):
+    def __init__(self, strength):
+        self.strength, self.threshold = strength, strength
+
+    def prox(self, v, step):
+        return soft(v, step * self.threshold)
+
+
+def unsafe_root(self, v, step):
+    y = soft(v, step * self.strength)
+    return jnp.sign(y) * jnp.sqrt(y * y)
+
+
+WRONG_PENALTIES = {
+    "prox must minimise": changed(Lasso, prox=lambda h, v, step: soft(v, h.strength)),
+    "must minimise value": changed(Lasso, prox=lambda h, v, t: soft(v, 1.02 * t * h.strength)),
+    "value must be convex": changed(Lasso, value=lambda h, y: jnp.sqrt(jnp.abs(y)).sum()),
+    "value must return a scalar": changed(Lasso, value=lambda h, y: jnp.abs(y)),
+    "must work under jit": changed(Lasso, value=lambda h, y: np.abs(np.asarray(y)).sum()),
+    "NaN or inf at v = 0": changed(Lasso, prox=lambda h, v, t: soft(v, t * h.strength) * v / v),
+    "inf outside its domain": changed(Lasso, conjugate=lambda h, s: 0.0),
+    "conjugate.s. must equal": changed(ElasticNet, conjugate=lambda h, s: s @ s / 2),
+    "one step for each entry": changed(
+        ElasticNet, prox=lambda h, v, step: ElasticNet.prox(h, v, jnp.mean(step))
+    ),
+    "after with_strength": Stale,
+    "derivative of prox must be finite": changed(Lasso, prox=unsafe_root),
+    "must match finite differences": changed(
+        Lasso, prox=lambda h, v, step: jax.lax.stop_gradient(soft(v, step * h.strength))
+    ),
+}
+
+
+@pytest.mark.parametrize("message", WRONG_PENALTIES)
+def test_wrong_penalties_are_named(message):
+    with pytest.raises(AssertionError, match=message):
+        testing.check_penalty(WRONG_PENALTIES[message](0.5), 3)
+
+
+@pytest.mark.parametrize("operator", [Head(2, 6), SparseRing(6, 2.0), Ring(5000)], ids=repr)
+def test_right_operators_pass(operator):
+    testing.check_operator(operator)
+
+
+WRONG_OPERATORS = {
+    "must be linear": changed(Ring, matvec=lambda A, x: x + 1e-2),
+    "matvec must be linear": changed(Ring, matvec=lambda A, x: jnp.clip(x, -5, 5)),
+    "must be the adjoint": changed(Ring, rmatvec=Ring.matvec),
+    "rmatvec must return shape": changed(Ring, rmatvec=lambda A, u: u[1:]),
+    r"real vector of shape \(6,\)": changed(Ring, matvec=lambda A, x: jnp.diff(x)),
+    "under jit": changed(Ring, matvec=lambda A, x: x if A.weight > 0 else -x),
+    "to_dense must agree": changed(Ring, to_dense=lambda A: np.eye(6)),
+    "nonzeros must agree": changed(SparseRing, matvec=lambda A, x: jnp.roll(x, 1) - x),
+    "in row order": changed(SparseRing, row_length=3),
+}
+
+
+@pytest.mark.parametrize("message", WRONG_OPERATORS)
+def test_wrong_operators_are_named(message):
+    with pytest.raises(AssertionError, match=message):
+        testing.check_operator(WRONG_OPERATORS[message](6))
+
+
+def test_a_class_in_place_of_an_instance_is_refused():
+    with pytest.raises(TypeError, match="an instance of Penalty"):
+        testing.check_penalty(Lasso)
