@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jadmm import penalties, testing
+from jadmm import losses, penalties, testing
 
 from .own_parts import ElasticNet, Head, Lasso, NonNegative, Pairs, Ring, SparseRing, soft
 
@@ -91,6 +91,60 @@ WRONG_OPERATORS = {
 def test_wrong_operators_are_named(message):
     with pytest.raises(AssertionError, match=message):
         testing.check_operator(WRONG_OPERATORS[message](6))
+
+
+class Poisson(losses.Family):
+    def value(self, t, count):
+        return jnp.exp(t) - count * t
+
+    def conjugate(self, r, count):
+        return jax.scipy.special.xlogy(r + count, r + count) - (r + count)
+
+
+class Logistic(losses.Family):
+    """Its conjugate is right only for the labels -1 and 1."""
+
+    def value(self, t, label):
+        return jax.nn.softplus(-label * t)
+
+    def conjugate(self, r, label):
+        return -jax.scipy.special.entr(-label * r) - jax.scipy.special.entr(1 + label * r)
+
+
+class Huber(losses.Family):
+    delta: float = 1.0
+
+    def value(self, t, target):
+        size = jnp.abs(t - target)
+        return jnp.where(size < self.delta, size**2 / 2, self.delta * (size - self.delta / 2))
+
+    def conjugate(self, r, target):
+        return jnp.where(jnp.abs(r) <= self.delta, r * target + r**2 / 2, jnp.inf)
+
+
+@pytest.mark.parametrize("family", [Poisson(), Logistic(), Huber(0.7)], ids=repr)
+def test_right_families_pass(family):
+    testing.check_family(family)
+
+
+WRONG_FAMILIES = {
+    "value must return the shape": changed(Poisson, value=lambda f, t, c: jnp.exp(t).sum()),
+    "entry by entry": changed(Poisson, value=lambda f, t, c: jnp.exp(t - t.mean())),
+    "value must be finite": changed(Poisson, value=lambda f, t, c: t - c * jnp.log(t)),
+    "value must be convex": changed(Poisson, value=lambda f, t, c: jnp.log1p((t - c) ** 2)),
+    "must work under jit": changed(Poisson, value=lambda f, t, c: np.exp(t)),
+    "slope must be the derivative": changed(Poisson, slope=lambda f, t, c: jnp.exp(t) + c),
+    "curvature must be the derivative": changed(Poisson, curvature=lambda f, t, c: 2 * jnp.exp(t)),
+    "max_curvature": changed(Logistic, max_curvature=0.1),
+    "conjugate.* must equal": changed(Poisson, conjugate=lambda f, r, c: (r + c) ** 2 / 2),
+    "inf outside its domain": changed(Huber, conjugate=lambda f, r, y: r * y + jnp.minimum(r**2, 1) / 2),
+}
+
+
+@pytest.mark.parametrize("message", WRONG_FAMILIES)
+def test_wrong_families_are_named(message):
+    with pytest.raises(AssertionError, match=message):
+        testing.check_family(WRONG_FAMILIES[message]())
 
 
 def test_a_class_in_place_of_an_instance_is_refused():
