@@ -137,7 +137,9 @@ WRONG_FAMILIES = {
     "curvature must be the derivative": changed(Poisson, curvature=lambda f, t, c: 2 * jnp.exp(t)),
     "max_curvature": changed(Logistic, max_curvature=0.1),
     "conjugate.* must equal": changed(Poisson, conjugate=lambda f, r, c: (r + c) ** 2 / 2),
-    "inf outside its domain": changed(Huber, conjugate=lambda f, r, y: r * y + jnp.minimum(r**2, 1) / 2),
+    "inf outside its domain": changed(
+        Huber, conjugate=lambda f, r, y: r * y + jnp.minimum(r**2, 1) / 2
+    ),
 }
 
 

@@ -12,7 +12,7 @@ from .._linalg import EIGENVALUE_MARGIN, divide, largest, noise, top_eigenvalue
 from .._pytree import Pytree, full_precision
 from .base import Rows
 
-# Random sign vectors in each half of an estimate. A squared norm is then known to about a third.
+# Random vectors in each half of an estimate. A squared norm is then known to about a third.
 PROBES = 8
 # A product is taken to cost what this many entries in each row would, as an FFT or a filter does.
 ROW_COST = 16.0
@@ -54,15 +54,15 @@ def measure(M: LinearMap, dtype: Any) -> Sizes:
 
 
 def _squared_norms(apply: Callable[[Array], Array], p: int, d: int, dtype: Any) -> Array:
-    """The mean of (M z)^2 over random signs z, which is each row's squared norm.
+    """The mean of (M z)^2 over white noise z, which is each row's squared norm.
 
     The logarithms are shrunk to their mean by the share of their variance that is noise, which two
     halves of the probes show. So the rows of a convolution all get the same estimate.
     """
 
     def add(k: Array, halves: Array) -> Array:
-        signs = jnp.where(noise((d,), dtype, k) < 0.5, -1, 1).astype(dtype)
-        return halves.at[k % 2].add(apply(signs) ** 2 / PROBES)
+        z = 12**0.5 * (noise((d,), dtype, k) - 0.5)  # signs alone could cancel in every probe
+        return halves.at[k % 2].add(apply(z) ** 2 / PROBES)
 
     halves = lax.fori_loop(0, 2 * PROBES, add, jnp.zeros((2, p), dtype))
     squares = halves.mean(axis=0)

@@ -53,7 +53,9 @@ def _check(family: Family, targets: np.ndarray) -> None:
     def call(name: str, at: np.ndarray, target: np.ndarray = target) -> np.ndarray:
         found = mapped(name, family, lambda f, *row: getattr(f, name)(*row), at, target)
         if found.shape != at.shape:
-            raise Fault(f"{name} must return the shape of t, {at.shape[1:]}; found {found.shape[1:]}")
+            raise Fault(
+                f"{name} must return the shape of t, {at.shape[1:]}; found {found.shape[1:]}"
+            )
         return found
 
     def around(name: str) -> np.ndarray:
@@ -61,7 +63,9 @@ def _check(family: Family, targets: np.ndarray) -> None:
         near = np.concatenate([t - STEP, t, t + STEP])
         return call(name, near, np.tile(target, (3, 1))).reshape(3, *t.shape)
 
-    def need(what: str, excess: np.ndarray, size: Any, found: Any, other: Any, *limit: float) -> None:
+    def need(
+        what: str, excess: np.ndarray, size: Any, found: Any, other: Any, *limit: float
+    ) -> None:
         if (place := worst(excess, size + 1e-6, *limit)) is not None:
             raise Fault(
                 f"{what}; found {found[place]:.6g} against {other[place]:.6g}, "

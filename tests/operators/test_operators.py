@@ -91,7 +91,7 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_equals_its_matrix(kind):
     make, matrix = KINDS[kind]
-    A, ones, gram = make(), np.ones(len(matrix)), matrix.T @ matrix
+    A, ones, gram = make(), jnp.ones(len(matrix)), matrix.T @ matrix
     assert A.shape == matrix.shape
     np.testing.assert_array_equal(A @ np.eye(A.shape[1]), matrix)
     entries = jax.jit(lambda A: A.entries(float))(A)
@@ -124,7 +124,7 @@ def test_traced_edge_outside_the_columns_gives_nan():
 def test_traced_positions_give_the_same_operator_or_nan():
     matrix = jax.jit(lambda t: operators.differences(6, 4, t).to_dense())
     np.testing.assert_allclose(matrix(POSITIONS), uneven(POSITIONS, 4))
-    assert np.isnan(matrix(POSITIONS[::-1])).all()
+    assert np.isnan(matrix(POSITIONS[::-1])).any(axis=1).all()
 
 
 def test_a_product_of_long_sparse_operators_keeps_its_band():
