@@ -93,8 +93,8 @@ def _check(family: Family, targets: np.ndarray) -> None:
     size = np.abs(secant) + STEP * (1 + np.abs(slope))
     what = "curvature must be the derivative of slope"
     need(what, np.abs(curvature - secant), size, curvature, secant, SLOPE_TOLERANCE)
-    if (most := family.max_curvature) is not None:
-        most = np.broadcast_to(most, t.shape)
+    if family.max_curvature is not None:
+        most = np.broadcast_to(family.max_curvature, t.shape)
         need("max_curvature must bound curvature", curvature - most, most, most, curvature)
 
     if type(family).conjugate is not Family.conjugate:
