@@ -4,21 +4,30 @@ import pytest
 from jadmm import Status
 
 from .oracle import random_case
-from .random_problems import STRUCTURES, draw, judged, trial
+from .random_problems import STRUCTURES, draw, judged, summary, trial
 from .random_problems.reference import Centred, reference
 
-QUICK = [
-    "logistic-l1-graph_guided-dense-intercept",
-    "huber_hinge-box-identity-sparse",
-    "squared-l1-graph-wide",
-]
+# With the most of 25 draws that may have a minimum and yet not converge. float32 cannot hold a
+# proof beside the largest means, which about half of its draws have.
+QUICK = {
+    "logistic-l1-graph_guided-dense-intercept": 0,
+    "squared-box-matrix-dense-intercept": 2,
+    "own_squared-l1-identity-dense-intercept": 0,
+    "glm_poisson-l1-graph_guided-dense-intercept-offset": 0,
+    "huber_hinge-box-identity-sparse": 1,
+    "squared-l1-graph-wide": 1,
+    "squared-l1-graph_guided-float32-intercept": 12,
+}
 
 
 @pytest.mark.parametrize("name", QUICK)
-def test_converged_is_never_reported_above_tol(name):
+def test_problems_converge_and_never_falsely(name):
     (structure,) = (structure for structure in STRUCTURES if str(structure) == name)
     outcomes = [outcome for seed in range(25) for outcome in trial(structure, seed)]
     assert not [each for each in outcomes if each.wrong or each.status == Status.DIVERGED]
+    missed = [each for each in outcomes if each.missed]
+    assert len(missed) <= QUICK[name], missed
+    assert summary(outcomes)["not compared"] <= 2
 
 
 def test_fused_columns_of_very_different_scales_in_the_wide_metric():
