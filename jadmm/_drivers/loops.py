@@ -69,7 +69,7 @@ def _observe(test: Test, method: Method[Any], state: State, watch: Watch, bar: B
     objective, estimate, violation = test.estimate(report, state.diagonal)
     blur = value_rounding(objective, report.point.x, state.diagonal)
     still = (jnp.abs(objective - watch.objective) <= blur) & (estimate >= 0.9 * watch.best)
-    still = still & (violation <= epsilon(objective) ** 0.5)
+    still = still & (violation <= epsilon(objective) ** (1 / 3))
     row = jnp.stack([objective, estimate, state.passes])
     history = lax.dynamic_update_index_in_dim(watch.history, row, watch.epochs, 0)
     bar.update(watch.epochs + 1, estimate)
@@ -144,6 +144,8 @@ def until_converged(
             & (watch.idle < settings.PATIENCE)
         )
         threshold = jnp.where(watch.epochs < search.lapse, search.threshold, first_threshold)
+        # Now and then the test is made whatever the estimate, which rounding can hold up.
+        going = going & (watch.epochs < 2 * jnp.maximum(search.lapse, 2 * settings.PATIENCE))
         return going & finite & (watch.estimate >= threshold)
 
     def epoch(search: Search) -> Search:
@@ -155,11 +157,11 @@ def until_converged(
     def tested(search: Search) -> Search:
         state, watch, threshold, _, last_gap, _ = lax.while_loop(untested, epoch, search)
         state = method.refresh(fixed, state)
-        objective, gap = test.gap(
+        objective, gap, limited = test.verdict(
             method.report(test.problem, state), state.diagonal, watch.violation, tol
         )
         gap = jnp.where(jnp.isnan(watch.estimate), watch.estimate, gap)
-        stalled = (watch.idle >= settings.PATIENCE) & (gap > last_gap / 2)
+        stalled = ((watch.idle >= settings.PATIENCE) | limited) & (gap > last_gap / 2)
         status = _status(objective, gap, tol, stalled, watch.epochs >= max_epochs)
         # The estimate must now fall about as far as the gap has to. It may never do so, so that
         # demand lapses once the epochs have grown by half.
@@ -223,7 +225,7 @@ def for_epochs(
         if not epochs:  # no epoch has built a metric, or measured the violation
             report = report._replace(metric=None)
             watch = watch._replace(violation=test.estimate(report, last.diagonal).infeasibility)
-        gap = test.gap(report, last.diagonal, watch.violation, tol)[1]
+        gap = test.verdict(report, last.diagonal, watch.violation, tol).gap
     loss = prepared.loss
     x = loss.from_user(point.x)
     objective = loss.value_at(x, loss.predict(x))

@@ -162,7 +162,8 @@ def _certify(problem: Problem, point: Point) -> Array:
     report = with_metric(problem, Report(point._replace(x=snapshot.x), snapshot, zero, None))
     assert report.metric is not None
     bound = certificate.bound(problem, report, zero)
-    bound = bound + rounding.charge(problem.loss, snapshot, report.metric.diagonal)
+    bound = bound + rounding.loss_charge(problem.loss, snapshot, report.metric.diagonal)
+    bound = bound + rounding.penalty_charge(problem, report.point)
     return jnp.where(jnp.isnan(bound), jnp.inf, bound)
 
 

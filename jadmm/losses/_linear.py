@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._data import Rows, WithOnes
-from .._linalg import divide
+from .._linalg import diagonal_of, divide, epsilon
 from .._pytree import describe, static
 from ._base import Loss, Snapshot, Storage
 from ._curvature import RowCurvature
@@ -178,7 +178,10 @@ class LinearLoss(Loss):
 
     def with_gram(self) -> Self:
         """A quadratic loss whose curvature no longer reads X."""
-        return self.replace(gram=WithOnes(self.X).gram(self.weigh(jnp.ones(self.n, self.dtype))))
+        gram = WithOnes(self.X).gram(self.weigh(jnp.ones(self.n, self.dtype)))
+        # Its rounding must not leave a negative eigenvalue, along which x would run away.
+        margin = 2 * len(gram) ** 0.5 * epsilon(gram)
+        return self.replace(gram=gram + margin * jnp.diag(diagonal_of(gram)))
 
     def curvature(self, snapshot: Snapshot, floor: Any, reach: Array | None = None) -> RowCurvature:
         family, t, targets = self.family, self.with_offset(snapshot.predictions), self.targets

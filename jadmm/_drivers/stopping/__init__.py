@@ -12,8 +12,8 @@ from ..._linalg import divide, epsilon
 from ..._problem import Problem
 from ...methods._base import Report
 from ...methods.auto import preconditioner
-from . import certificate, rounding
-from .residuals import infeasibility, residual_gap
+from . import certificate, rounding, settings
+from .residuals import infeasibility, residuals
 from .rounding import default_tol
 
 __all__ = ["Estimate", "Test", "certificate", "default_tol", "test_for", "with_metric"]
@@ -23,6 +23,12 @@ class Estimate(NamedTuple):
     objective: Array
     gap: Array  # it can be far too small, so it only says when the real test is worth its cost
     infeasibility: Array
+
+
+class Verdict(NamedTuple):
+    objective: Array
+    gap: Array  # the larger of the relative error and the infeasibility; at least eps
+    limited: Array  # whether the dtype cannot show tol here
 
 
 class Test(NamedTuple):
@@ -46,30 +52,35 @@ class Test(NamedTuple):
         violation = infeasibility(problem, report.point, reach)
         return Estimate(objective, jnp.maximum(gap, violation), violation)
 
-    def gap(
-        self, report: Report, diagonal: Array, violation: Array, tol: Array
-    ) -> tuple[Array, Array]:
-        """The objective, and its relative error or the `violation`; at least the rounding unit."""
+    def verdict(self, report: Report, diagonal: Array, violation: Array, tol: Array) -> Verdict:
         problem, (x, y, _), eps = self.problem, report.point, epsilon(diagonal)
-        report = with_metric(problem, report)
-        objective = report.snapshot.value + problem.penalty_value(problem.padded_A.matvec(x), y)
-        charge = rounding.charge(problem.loss, report.snapshot, diagonal)
+        report, f = with_metric(problem, report), report.snapshot.value
+        h = problem.penalty_value(problem.padded_A.matvec(x), y)
+        size, f_charge = (
+            jnp.abs(f + h),
+            rounding.loss_charge(problem.loss, report.snapshot, diagonal),
+        )
+        charge = f_charge + rounding.penalty_charge(problem, report.point)
         zero = rounding.zero_levels(problem, report, diagonal, self.spread)
+        # An optimum of zero has no relative gap. It is reached once nothing but rounding is left.
+        vanished = (jnp.abs(h) <= zero.h) & (f_charge <= eps * self.spread)
         if certificate.applies(problem):
-            bound = (
-                certificate.bound(problem, report, tol * jnp.abs(objective) / (1 + tol)) + charge
-            )
-            gap = divide(
-                bound, jnp.maximum(jnp.abs(objective) - bound, eps * jnp.abs(objective)), 1
-            )
-            f = report.snapshot.value
+            error = certificate.bound(problem, report, tol * size / (1 + tol))
+            gap = divide(error + charge, jnp.maximum(size - error - charge, eps * size), 1)
             if problem.loss.can_vanish:
-                vanished = (f + charge <= zero.f) & (jnp.abs(objective - f) <= zero.h)
-                # Only a loss that cannot be negative is at its minimum for being zero.
-                gap = jnp.where(vanished & certificate.is_non_negative(problem), 0, gap)
+                gap = jnp.where(
+                    vanished & (f <= zero.f) & certificate.is_non_negative(problem), 0, gap
+                )
         else:
-            gap = residual_gap(problem, report, diagonal, charge, zero)
-        return objective, jnp.maximum(jnp.maximum(gap, violation), eps)
+            x_residual, y_residual, newton, error = residuals(problem, report, diagonal)
+            vanished = vanished & (jnp.abs(f) <= zero.f) & (newton <= zero.f + zero.h)
+            gap = jnp.maximum(x_residual, divide(error + charge, size, jnp.sign(error + charge)))
+            gap = jnp.maximum(y_residual, jnp.where(vanished, 0, gap))
+        gap = jnp.maximum(jnp.maximum(gap, violation), eps)
+        # Rounding alone exceeds tol, and the rest of the error is down to its size.
+        limited = (charge > tol * size) & (error <= settings.ROUNDING_UNITS * charge)
+        limited = limited & (size > eps**0.5 * self.spread) & (violation <= eps ** (1 / 3))
+        return Verdict(f + h, gap, limited)
 
 
 def with_metric(problem: Problem, report: Report) -> Report:

@@ -8,7 +8,6 @@ from ..._linalg.krylov import conjugate_gradients
 from ..._problem import Point, Problem
 from ...methods._base import Report
 from . import settings
-from .rounding import ZeroLevels
 
 
 def infeasibility(problem: Problem, point: Point, reach: Array) -> Array:
@@ -31,10 +30,8 @@ def infeasibility(problem: Problem, point: Point, reach: Array) -> Array:
     return largest(divide(violation, scale, jnp.sign(violation)))
 
 
-def residual_gap(
-    problem: Problem, report: Report, diagonal: Array, charge: Array, zero: ZeroLevels
-) -> Array:
-    """The largest of the relative dual residuals and the estimated relative error.
+def residuals(problem: Problem, report: Report, diagonal: Array) -> tuple[Array, ...]:
+    """The relative dual residuals in x and y, a Newton step's gain, and the estimated error.
 
     Vectors of forces are measured by |g|^2 = sum_j g_j^2 / H_jj, which has the objective's units.
     """
@@ -46,7 +43,7 @@ def residual_gap(
     objective = jnp.abs(snapshot.value + h)
     residual = snapshot.gradient + A.rmatvec(u)
     force = jnp.maximum(snapshot.gradient @ (snapshot.gradient / diagonal), 2 * objective)
-    # The predictions' rounding leaves a residual of this size, and `charge` pays for it.
+    # The predictions' rounding leaves a residual of this size, which is charged to the gap.
     blur = jnp.sqrt(len(x) * eps**2 * (diagonal @ x**2))
     size = jnp.maximum(root(residual @ (residual / diagonal)) - blur, 0)
     x_residual = divide(size, jnp.sqrt(force), jnp.sign(size))
@@ -76,15 +73,5 @@ def residual_gap(
         min(settings.CG_STEPS, 4 * len(x) + 8),
     )
     newton = jnp.abs(residual @ v) / 2
-    error = (
-        settings.NEWTON_MARGIN * newton + problem.slack(Ax, y, u) + charge + 4 * eps * jnp.abs(h)
-    )
-    # An optimum of zero has no relative error. It is reached once nothing but rounding is left.
-    level = zero.f + eps * force
-    vanished = (
-        (jnp.abs(snapshot.value) + charge <= level)
-        & (jnp.abs(h) <= zero.h)
-        & (newton <= level + zero.h)
-    )
-    relative = jnp.maximum(x_residual, divide(error, objective, jnp.sign(error)))
-    return jnp.maximum(y_residual, jnp.where(vanished, 0, relative))
+    error = settings.NEWTON_MARGIN * newton + problem.slack(Ax, y, u) + 4 * eps * jnp.abs(h)
+    return x_residual, y_residual, newton, error

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._linalg import divide, dot, epsilon
-from ..._problem import Problem
+from ..._linalg import divide, dot, epsilon, rounded
+from ..._problem import Point, Problem
 from ...losses import Loss
 from ...losses._base import Snapshot
 from ...losses._linear import LinearLoss
@@ -36,7 +36,7 @@ def spread(loss: Loss) -> Array:
     return jnp.nan_to_num(jnp.where(variation > 0, variation, size), posinf=0)
 
 
-def charge(loss: Loss, snapshot: Snapshot, diagonal: Array) -> Array:
+def loss_charge(loss: Loss, snapshot: Snapshot, diagonal: Array) -> Array:
     """By how much f at the returned x and intercept may exceed the value that was computed.
 
     With e^2 = eps^2 sum_j H_jj x_j^2 for the predictions' rounding, that is sqrt(f) e + e^2 / 2.
@@ -60,6 +60,18 @@ def charge(loss: Loss, snapshot: Snapshot, diagonal: Array) -> Array:
         ratios = divide(means**2, loss.X.centred(means).squares_rmatvec(weights))
         cost = cost + f * (settings.ROUNDING_UNITS * eps) ** 2 * ratios.max()
     return cost
+
+
+def penalty_charge(problem: Problem, point: Point) -> Array:
+    """What the rounding of A x, eps/2 |A| |x|, may hide in h or in the constraint."""
+    (x, y, dual), A = point, problem.padded_A
+    if A.diagonal is not None:
+        return jnp.zeros((), x.dtype)
+    error = epsilon(x) / 2 * A.entries(x.dtype).map(jnp.abs).matvec(jnp.abs(x))
+    # A row on equal entries cancels exactly, which shows in its product with x's trailing digits.
+    error = jnp.minimum(error, jnp.abs(A.matvec(x - rounded(x, jnp.finfo(x.dtype).nmant // 2))))
+    sizes = problem.multiplier_sizes(y) if problem.is_composite else 0
+    return dot(jnp.maximum(sizes, jnp.abs(dual)), error)
 
 
 class ZeroLevels(NamedTuple):

@@ -66,7 +66,7 @@ class Auto(Method[AutoState]):
 
     def prepare(self, problem: Problem) -> Problem:
         loss = problem.loss.centred()
-        if isinstance(loss, LinearLoss) and self._plan(problem).gradient == "gram":
+        if isinstance(loss, LinearLoss) and self._forms_gram(problem):
             loss = loss.with_gram()
         return problem.replace(loss=loss)
 
@@ -85,6 +85,9 @@ class Auto(Method[AutoState]):
 
     def _plan(self, problem: Problem) -> Plan:
         return plan_for(problem, self.max_dense_columns)
+
+    def _forms_gram(self, problem: Problem) -> bool:
+        return problem.loss.is_quadratic and self._plan(problem).gradient in ("gram", "metric")
 
     def start(self, problem: Problem, state: State) -> AutoState:
         loss, plan = problem.loss, self._plan(problem)
@@ -105,7 +108,7 @@ class Auto(Method[AutoState]):
             error=jnp.inf * one,
             decrement=jnp.inf * one,
         )
-        if plan.gradient == "gram":  # the metric is at hand, so a warm start can be tested at once
+        if self._forms_gram(problem):  # with the metric at hand, a start can be tested at once
             metric = self._survey(problem, first)[1].metric
             residual = snapshot.gradient + problem.padded_A.rmatvec(state.dual)
             decrement = stop_gradient(dot(residual, residual / metric.diagonal) / 2)
@@ -145,7 +148,12 @@ class Auto(Method[AutoState]):
         plan, floor = self._plan(problem), settings.CURVATURE_FLOOR * state.care[0]
         curvature = problem.loss.curvature(state.snapshot, floor, state.reach)
         shared, damping, epochs = curvature, state.care[1], state.epochs
-        if self.pool is not None and plan.narrow and plan.gradient in ("sampled", "metric"):
+        if (
+            self.pool is not None
+            and plan.narrow
+            and plan.gradient in ("sampled", "metric")
+            and not self._forms_gram(problem)
+        ):
             shared = curvature.pooled(self.pool.largest)
             damping, epochs = self.pool.largest(damping), self.pool.largest(epochs)
         pinned = stop_gradient(pinned_stiffness(problem, state.beta)) if not plan.narrow else 0

@@ -66,7 +66,8 @@ def plan_for(problem: Problem, max_dense_columns: int | None) -> Plan:
     balanced = d if narrow else int((d + problem.A.shape[0]) / (2 * storage.row_cost))
     b = max(MIN_BATCH, balanced, min(n // TALL_SHARE, TALL_BATCH))
     if narrow and problem.loss.is_quadratic and not storage.is_matrix_free:
-        return Plan(narrow, True, "gram", 1, EXACT_STEPS)
+        # On few rows a pass costs little, and spares the digits that the Gram matrix loses.
+        return Plan(narrow, True, "gram" if n > 4 * b else "metric", 1, EXACT_STEPS)
     if storage.is_matrix_free:
         return Plan(narrow, narrow, "full", n, EXACT_STEPS if narrow else STEPS)
     if storage.is_sharded:
