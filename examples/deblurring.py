@@ -23,7 +23,7 @@ frequency = np.hypot(np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side)[None, 
 response = np.exp(-2 * (np.pi * 4 * frequency) ** 2)
 
 
-def blur(x):
+def blur(x: jax.Array) -> jax.Array:
     return jnp.fft.irfft2(response * jnp.fft.rfft2(x.reshape(side, side))).ravel()
 
 

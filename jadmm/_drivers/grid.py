@@ -88,7 +88,13 @@ def _zeroing_strength(problem: Problem) -> tuple[Array, Array]:
     def attempt(old: _Search) -> _Search:
         trial = problem.replace(penalty=problem.penalty.scaled(old.strength))
         solution = compiled_solve(
-            trial, auto(), tol, as_key(None), {}, max_epochs=MAX_EPOCHS, progress=False
+            trial,
+            auto().suited_to(trial),
+            tol,
+            as_key(None),
+            {},
+            max_epochs=MAX_EPOCHS,
+            progress=False,
         )
         # Entries with no strength of their own never become zero.
         zero = ~jnp.where(problem.penalty.radius(solution.y) > 0, solution.y, 0).any()

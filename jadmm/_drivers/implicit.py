@@ -21,10 +21,12 @@ from .._linalg import Map, divide, epsilon, noise
 from .._linalg.gmres import gmres
 from .._problem import Point, Problem
 from .._pytree import choose, full_precision
+from ..losses._kinked import Smoothing, kinked_loss
 from ..methods._admm import admm_steps
-from ..methods.auto import preconditioner
+from ..methods._base import Report
 from ..methods.auto.beta import BetaRange, beta_range, pooled
 from ..methods.auto.metrics import Metric
+from .stopping import completed, default_tol
 
 # The relative residuals that the solve aims at, and above which it has failed. The wide metric
 # leaves slow directions, whose error the residual understates, so there it aims lower.
@@ -40,11 +42,17 @@ WIDE_PROJECTIONS = 100
 
 @jax.custom_jvp
 def with_derivatives(
-    problem: Problem, point: Point, objective: Array, metric: Metric | None, solved: Array
+    problem: Problem,
+    point: Point,
+    objective: Array,
+    metric: Metric | None,
+    smoothing: Smoothing | None,
+    solved: Array,
 ) -> tuple[Point, Array]:
     """The optimum and its objective as functions of the problem; NaN in slope unless `solved`.
 
-    `metric` is the method's own, of the centred problem, if it has one.
+    `metric` is the method's own, of the centred problem, if it has one. A loss with a kink is
+    differentiated as the quadratic of its `smoothing`, which tends to the same derivative.
     """
     return point, objective
 
@@ -52,19 +60,27 @@ def with_derivatives(
 @functools.partial(with_derivatives.defjvp, symbolic_zeros=True)
 @full_precision
 def _jvp(primals: Any, tangents: Any) -> Any:
-    given, _, _, metric, solved = primals
+    given, _, _, metric, smoothing, solved = primals
     answer, objective = with_derivatives(*primals)
     # The origin is held fixed: any origin gives the same problem.
-    fixed = stop_gradient(given.centred())
+    fixed, smoothing = stop_gradient((given.centred(), smoothing))
+    origin, found = fixed.loss, answer._replace(x=fixed.loss.from_user(answer.x))
+    snapshot = origin.snapshot(stop_gradient(found.x))
+    report = Report(found, snapshot, objective, snapshot.x, stop_gradient(metric), smoothing)
+    report = completed(fixed, report, jnp.asarray(default_tol(origin.dtype), origin.dtype))
+    assert report.metric is not None
+    snapshot, metric = (
+        report.snapshot,
+        report.metric if report.smoothing else report.metric.regular(),
+    )
 
     def centred(problem: Problem) -> Problem:
-        return problem.replace(loss=problem.loss.centred_like(fixed.loss))
+        loss = problem.loss.centred_like(origin)
+        if report.smoothing is not None:
+            loss = report.smoothing.model(loss, kinked_loss(origin).distances(snapshot.predictions))
+        return problem.replace(loss=loss)
 
-    problem, found = centred(given), answer._replace(x=fixed.loss.from_user(answer.x))
-    snapshot = fixed.loss.snapshot(stop_gradient(found.x))
-    if metric is None:
-        metric = preconditioner(fixed, fixed.loss.curvature(snapshot, epsilon(found.x) ** 0.5))
-    metric = stop_gradient(metric).regular()
+    problem = centred(given)
     span = beta_range(fixed, metric, snapshot, stop_gradient(found))
 
     point = at_rest = _on_the_graph(problem, found, span.first)

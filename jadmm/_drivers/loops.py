@@ -66,7 +66,7 @@ def _first_watch(length: int, dtype: Any) -> Watch:
 def _observe(test: Test, method: Method[Any], state: State, watch: Watch, bar: Bar) -> Watch:
     """Records the epoch that led to `state`."""
     report = method.report(test.problem, state)
-    objective, estimate, violation = test.estimate(report, state.diagonal)
+    objective, estimate, violation = test.estimate(report)
     blur = value_rounding(objective, report.point.x, state.diagonal)
     still = (jnp.abs(objective - watch.objective) <= blur) & (estimate >= 0.9 * watch.best)
     still = still & (violation <= epsilon(objective) ** (1 / 3))
@@ -158,7 +158,7 @@ def until_converged(
         state, watch, threshold, _, last_gap, _ = lax.while_loop(untested, epoch, search)
         state = method.refresh(fixed, state)
         objective, gap, limited = test.verdict(
-            method.report(test.problem, state), state.diagonal, watch.violation, tol
+            method.report(test.problem, state), watch.violation, tol
         )
         gap = jnp.where(jnp.isnan(watch.estimate), watch.estimate, gap)
         stalled = ((watch.idle >= settings.PATIENCE) | limited) & (gap > last_gap / 2)
@@ -173,7 +173,7 @@ def until_converged(
 
     watch = _first_watch(max_epochs, dtype)
     if "dual" in saved:  # a warm start may need no epoch at all
-        _, estimate, violation = test.estimate(method.report(test.problem, state), state.diagonal)
+        _, estimate, violation = test.estimate(method.report(test.problem, state))
         watch = watch._replace(estimate=estimate, violation=violation)
     running = jnp.asarray(RUNNING, np.int32)
     search = Search(state, watch, first_threshold, watch.epochs, watch.best, running)
@@ -182,9 +182,8 @@ def until_converged(
 
     solved = (gap <= jnp.maximum(tol, default_tol(dtype))) & (status != Status.DIVERGED.value)
     found = Point(*method.output(state)), watch.objective
-    point, objective = with_derivatives(
-        problem, *found, method.report(test.problem, state).metric, solved
-    )
+    report = method.report(test.problem, state)
+    point, objective = with_derivatives(problem, *found, report.metric, report.smoothing, solved)
     return _solution(
         problem, method, point, state, watch._replace(objective=objective), gap, status
     )
@@ -224,8 +223,8 @@ def for_epochs(
         report = fixed_method.report(test.problem, last)
         if not epochs:  # no epoch has built a metric, or measured the violation
             report = report._replace(metric=None)
-            watch = watch._replace(violation=test.estimate(report, last.diagonal).infeasibility)
-        gap = test.verdict(report, last.diagonal, watch.violation, tol).gap
+            watch = watch._replace(violation=test.estimate(report).infeasibility)
+        gap = test.verdict(report, watch.violation, tol).gap
     loss = prepared.loss
     x = loss.from_user(point.x)
     objective = loss.value_at(x, loss.predict(x))

@@ -10,15 +10,17 @@ import numpy as np
 from jax import Array
 
 from .._data import inputs
+from .._linalg import epsilon, positive
 from .._problem import Point, Problem
 from .._pytree import is_traced
 from .._solution import ConvergenceWarning, Solution, Status
+from ..losses._kinked import Smoothing, is_kinked
 from ..methods import Method, auto
 from ..methods._base import Report, as_key
 from .compiling import driver
 from .loops import for_epochs, forms_of, until_converged
 from .progress import Bar
-from .stopping import certificate, default_tol, rounding, with_metric
+from .stopping import certificate, completed, default_tol, rounding
 
 MAX_EPOCHS = 1000
 
@@ -66,7 +68,9 @@ def solve(
     max_epochs = inputs.count(max_epochs, "max_epochs")
     saved = starting_arrays(problem, init)
     options = {"max_epochs": max_epochs, "progress": bool(progress)}
-    solution = compiled_solve(problem, method, tol, as_key(key), saved, **options)
+    solution = compiled_solve(
+        problem, method.suited_to(problem), tol, as_key(key), saved, **options
+    )
     warn_unless_converged(solution)
     return solution
 
@@ -97,7 +101,7 @@ def run(
     epochs = inputs.count(epochs, "epochs", minimum=0)
     saved = starting_arrays(problem, init)
     options = {"epochs": epochs, "check": bool(check), "progress": bool(progress)}
-    return _run(problem, method, as_key(key), saved, **options)
+    return _run(problem, method.suited_to(problem), as_key(key), saved, **options)
 
 
 @driver("max_epochs", "progress")
@@ -149,20 +153,23 @@ def certify(problem: Problem, solution: Solution) -> Array:
         )
     x = problem.loss.join(solution.x, solution.intercept)
     arrays = _fitted_point(problem, {"x": x, "y": solution.y, "dual": solution.dual}, "solution")
-    return _certify(problem, Point(**arrays))
+    return _certify(problem, Point(**arrays), Smoothing.stored(solution.state, problem.loss))
 
 
 @driver()
-def _certify(problem: Problem, point: Point) -> Array:
+def _certify(problem: Problem, point: Point, smoothing: Smoothing | None) -> Array:
     problem, point = jax.lax.stop_gradient((problem.centred(), point))
     zero = jnp.zeros((), problem.loss.dtype)
     if not certificate.applies(problem):
         return zero + jnp.inf
     snapshot = problem.loss.snapshot(problem.loss.from_user(point.x))
-    report = with_metric(problem, Report(point._replace(x=snapshot.x), snapshot, zero, None))
-    assert report.metric is not None
+    diagonal = positive(
+        problem.loss.curvature(snapshot, epsilon(zero) ** 0.5 + is_kinked(problem.loss)).diagonal()
+    )
+    report = Report(point._replace(x=snapshot.x), snapshot, zero, diagonal, None, smoothing)
+    report = completed(problem, report, zero + default_tol(zero.dtype))
     bound = certificate.bound(problem, report, zero)
-    bound = bound + rounding.loss_charge(problem.loss, snapshot, report.metric.diagonal)
+    bound = bound + rounding.loss_charge(problem.loss, snapshot, diagonal)
     bound = bound + rounding.penalty_charge(problem, report.point)
     return jnp.where(jnp.isnan(bound), jnp.inf, bound)
 

@@ -56,6 +56,7 @@ def sweep(
     call.apply_defaults()
     given, method = call.arguments, call.arguments["method"]
     check_arguments(problem, method)
+    method = method.suited_to(problem)
     strengths = _strengths(problem, strengths, bool(relative))
     lanes = Lanes(_weights(problem, weights), strengths, _targets(problem, targets), bool(relative))
     length = "epochs" if fixed else "max_epochs"

@@ -29,6 +29,7 @@ from ._build import common_fields, linear_loss, one_hot, scalar_function
 from ._families import Huber, LinearModel, Poisson, Squared, Tweedie
 from ._family import Family
 from ._finite_sum import FiniteSum
+from ._kinked import Hinge, Quantile
 from ._labels import HuberHinge, Logistic, Multinomial
 
 __all__ = [
@@ -36,12 +37,14 @@ __all__ = [
     "Loss",
     "finite_sum",
     "glm",
+    "hinge",
     "huber",
     "huber_hinge",
     "linear_model",
     "logistic",
     "multinomial",
     "poisson",
+    "quantile",
     "squared",
     "tweedie",
 ]
@@ -162,6 +165,46 @@ def huber_hinge(
     """
     family = HuberHinge(inputs.non_negative(width, "width", strict=True))
     return linear_loss(family, X, labels, "labels", l2, weights, intercept, offset)
+
+
+def hinge(
+    X: Any,
+    labels: Any,
+    *,
+    l2: Any = 0.0,
+    weights: Any = None,
+    intercept: bool = False,
+    offset: Any = None,
+) -> Loss:
+    """The mean of max(0, 1 - label t): the SVM's loss, exactly. `labels`: as for `logistic`.
+
+    >>> float(hinge([[1.0], [2.0]], [1, -1]).value([0.5]))
+    1.25
+    """
+    return linear_loss(Hinge(), X, labels, "labels", l2, weights, intercept, offset)
+
+
+def quantile(
+    X: Any,
+    targets: Any,
+    level: Any = 0.5,
+    *,
+    l2: Any = 0.0,
+    weights: Any = None,
+    intercept: bool = False,
+    offset: Any = None,
+) -> Loss:
+    """The mean of max(level r, (level - 1) r), for r = target - t and a `level` in (0, 1).
+
+    `targets` has shape (n,).
+
+    >>> float(quantile([[1.0], [1.0]], [4.0, -2.0], level=0.75).value([0.0]))
+    1.75
+    """
+    level = inputs.numbers(level, "level")
+    level = inputs.require(level, lambda q: (q > 0) & (q < 1), "level", "between 0 and 1")
+    family = Quantile(inputs.non_negative(level, "level"))
+    return linear_loss(family, X, targets, "targets", l2, weights, intercept, offset)
 
 
 def multinomial(

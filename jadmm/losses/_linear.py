@@ -94,6 +94,10 @@ class LinearLoss(Loss):
         """t, which the family takes."""
         return predictions if self.offset is None else predictions + self.offset
 
+    def distances(self, predictions: Array) -> Array:
+        """t - targets."""
+        return self.with_offset(predictions) - self.targets
+
     def terms(self, x: Array, predictions: Array) -> Array:
         return self.family.value(self.with_offset(predictions), self.targets)
 

@@ -14,6 +14,7 @@ from .._linalg import dot, epsilon, positive
 from .._problem import Point, Problem
 from .._pytree import Pytree, cast_floats, full_precision, static
 from ..losses._base import Snapshot
+from ..losses._kinked import Smoothing
 
 if TYPE_CHECKING:
     from .auto.metrics import Metric
@@ -61,7 +62,9 @@ class Report(NamedTuple):
     point: Point
     snapshot: Snapshot
     decrement: Array  # an estimate of the objective's excess due to grad f + A^T u
-    metric: "Metric | None"  # a model of f's curvature, if the method has built one
+    diagonal: Array  # as in `State`
+    metric: "Metric | None" = None  # a model of f's curvature, if the method has built one
+    smoothing: Smoothing | None = None  # the method's estimate of the slopes, where f has a kink
 
 
 class Pool(Pytree):
@@ -99,11 +102,11 @@ class Method(Pytree, Generic[S]):
 
     def init(self, problem: Problem, key: Array | None = None) -> S:
         """The first state. It has the fields `x`, `y`, `dual`, `epochs` and `passes`."""
-        return _init(self, problem, as_key(key), {})
+        return _init(self.suited_to(problem), problem, as_key(key), {})
 
     def epoch(self, problem: Problem, state: S) -> S:
         """The state one epoch later."""
-        return _epoch(self, problem, state)
+        return _epoch(self.suited_to(problem), problem, state)
 
     def start(self, problem: Problem, state: State) -> S:
         """The method's own first state, from the starting point in a plain `State`."""
@@ -130,6 +133,10 @@ class Method(Pytree, Generic[S]):
         """What of a saved state helps the solve at a neighbouring strength."""
         return {name: saved[name] for name in Point._fields}
 
+    def suited_to(self, problem: Problem) -> "Method[Any]":
+        """The form of the method that takes this problem."""
+        return self
+
     def prepare(self, problem: Problem) -> Problem:
         """The problem in the form that `start` and `advance` take."""
         return problem
@@ -147,7 +154,7 @@ class Method(Pytree, Generic[S]):
         snapshot = problem.loss.snapshot(problem.loss.from_user(x))
         residual = snapshot.gradient + problem.padded_A.rmatvec(dual)
         decrement = residual @ (residual / state.diagonal) / 2
-        return Report(Point(snapshot.x, y, dual), snapshot, decrement, None)
+        return Report(Point(snapshot.x, y, dual), snapshot, decrement, state.diagonal)
 
     def save(self, state: S) -> dict[str, Array]:
         own = {f"{self.name}.{field}": getattr(state, field) for field in ("epochs", *self.carried)}

@@ -11,6 +11,7 @@ from .._linalg import divide, epsilon
 from .._linalg.cholesky import cholesky_solver
 from .._problem import Problem
 from .._pytree import static
+from ..losses._kinked import is_kinked
 from ._admm import Admm, admm_steps
 from ._base import Method, State
 from ._exact import gram
@@ -34,6 +35,11 @@ class Batch(PaperMethod[BatchState]):
     max_dense_columns: int = static()
 
     def start(self, problem: Problem, state: State) -> BatchState:
+        if is_kinked(problem.loss) and not self.linearized:
+            raise ValueError(
+                f"batch takes Newton steps, which need a smooth loss; "
+                f"found {problem.loss!r}. Use auto or sdca"
+            )
         s, eta = self._scales(problem), self.step_size
         inverse = _smoothness.mean_smoothness(s.curvature) if eta is None else 1 / eta
         rate = divide(1, inverse + s.beta * s.a)

@@ -10,13 +10,14 @@ from jax import Array
 
 from ..._linalg import divide, epsilon
 from ..._problem import Problem
+from ...losses._kinked import Smoothing, is_kinked, kinked_loss
 from ...methods._base import Report
 from ...methods.auto import preconditioner
 from . import certificate, rounding, settings
 from .residuals import infeasibility, residuals
 from .rounding import default_tol
 
-__all__ = ["Estimate", "Test", "certificate", "default_tol", "test_for", "with_metric"]
+__all__ = ["Estimate", "Test", "certificate", "completed", "default_tol", "test_for"]
 
 
 class Estimate(NamedTuple):
@@ -32,13 +33,13 @@ class Verdict(NamedTuple):
 
 
 class Test(NamedTuple):
-    """The stopping test of one problem. `diagonal` is always that of f's curvature."""
+    """The stopping test of one problem."""
 
     problem: Problem
     spread: Array  # the scale for an objective that goes to zero; see `rounding.spread`
 
-    def estimate(self, report: Report, diagonal: Array) -> Estimate:
-        problem, (x, y, dual) = self.problem, report.point
+    def estimate(self, report: Report) -> Estimate:
+        problem, (x, y, dual), diagonal = self.problem, report.point, report.diagonal
         Ax = problem.padded_A.matvec(x)
         objective = report.snapshot.value + problem.penalty_value(Ax, y)
         size = jnp.maximum(jnp.abs(objective), epsilon(x) ** 0.5 * self.spread)
@@ -52,16 +53,16 @@ class Test(NamedTuple):
         violation = infeasibility(problem, report.point, reach)
         return Estimate(objective, jnp.maximum(gap, violation), violation)
 
-    def verdict(self, report: Report, diagonal: Array, violation: Array, tol: Array) -> Verdict:
-        problem, (x, y, _), eps = self.problem, report.point, epsilon(diagonal)
-        report, f = with_metric(problem, report), report.snapshot.value
+    def verdict(self, report: Report, violation: Array, tol: Array) -> Verdict:
+        problem, (x, y, _), eps = self.problem, report.point, epsilon(tol)
+        report, f = completed(problem, report, tol), report.snapshot.value
         h = problem.penalty_value(problem.padded_A.matvec(x), y)
         size, f_charge = (
             jnp.abs(f + h),
-            rounding.loss_charge(problem.loss, report.snapshot, diagonal),
+            rounding.loss_charge(problem.loss, report.snapshot, report.diagonal),
         )
         charge = f_charge + rounding.penalty_charge(problem, report.point)
-        zero = rounding.zero_levels(problem, report, diagonal, self.spread)
+        zero = rounding.zero_levels(problem, report, self.spread)
         # An optimum of zero has no relative gap. It is reached once nothing but rounding is left.
         vanished = (jnp.abs(h) <= zero.h) & (f_charge <= eps * self.spread)
         if certificate.applies(problem):
@@ -72,7 +73,7 @@ class Test(NamedTuple):
                     vanished & (f <= zero.f) & certificate.is_non_negative(problem), 0, gap
                 )
         else:
-            x_residual, y_residual, newton, error = residuals(problem, report, diagonal)
+            x_residual, y_residual, newton, error = residuals(problem, report)
             vanished = vanished & (jnp.abs(f) <= zero.f) & (newton <= zero.f + zero.h)
             gap = jnp.maximum(x_residual, divide(error + charge, size, jnp.sign(error + charge)))
             gap = jnp.maximum(y_residual, jnp.where(vanished, 0, gap))
@@ -83,11 +84,17 @@ class Test(NamedTuple):
         return Verdict(f + h, gap, limited)
 
 
-def with_metric(problem: Problem, report: Report) -> Report:
-    """The report with a metric, which is built here if the method has none."""
-    if report.metric is not None:
+def completed(problem: Problem, report: Report, tol: Array) -> Report:
+    """The report with a metric and, under a kink, slopes for the rows, if the method has none."""
+    loss, snapshot = problem.loss, report.snapshot
+    if is_kinked(loss):
+        smoothing = report.smoothing or Smoothing.guessed(loss, snapshot, tol)
+        loss = smoothing.model(loss, kinked_loss(loss).distances(snapshot.predictions))
+        snapshot = snapshot._replace(gradient=loss.gradient_at(snapshot.x, snapshot.predictions))
+        report = report._replace(snapshot=snapshot, smoothing=smoothing)
+    if report.metric is not None and report.smoothing is None:
         return report
-    curvature = problem.loss.curvature(report.snapshot, epsilon(report.point.x) ** 0.5)
+    curvature = loss.curvature(snapshot, epsilon(tol) ** (0.5 if report.smoothing is None else 2))
     return report._replace(metric=preconditioner(problem, curvature))
 
 

@@ -22,6 +22,7 @@ from ..._linalg import divide, dot, epsilon, largest
 from ..._linalg.krylov import factored_cg
 from ..._problem import Problem
 from ...losses._curvature import RowCurvature
+from ...losses._kinked import is_kinked
 from ...losses._linear import LinearLoss
 from ...methods._base import Report
 from . import settings
@@ -46,7 +47,7 @@ def stride(problem: Problem) -> int:
     """One row in this many takes the first repair, which makes its bound that much looser."""
     loss = problem.loss
     tall = loss.n >= max(settings.TALL_ROWS, 2**10 * loss.dim) and not loss.storage.is_matrix_free
-    return settings.TALL_STRIDE if tall and applies(problem) else 1
+    return settings.TALL_STRIDE if tall and applies(problem) and not is_kinked(loss) else 1
 
 
 def bound(problem: Problem, report: Report, enough: Array) -> Array:
@@ -69,7 +70,7 @@ class _Round(NamedTuple):
 
 def _repaired(problem: Problem, report: Report, enough: Array, rows: Array | None) -> Array:
     """The bound from moving the slopes of the given rows, or of all."""
-    point, snapshot, _, metric = report
+    point, snapshot, _, diagonal, metric, smoothing = report
     loss, A, predictions, eps = (
         problem.loss,
         problem.padded_A,
@@ -77,6 +78,8 @@ def _repaired(problem: Problem, report: Report, enough: Array, rows: Array | Non
         epsilon(point.x),
     )
     assert isinstance(loss, LinearLoss) and metric is not None
+    if smoothing is not None:
+        loss = smoothing.model(loss, loss.distances(predictions))
     # By convexity, scaling the other rows' slopes by s costs at most 1 - s times their gap at 0.
     share, others = 1.0, 0 * enough
     if rows is not None:
@@ -85,7 +88,7 @@ def _repaired(problem: Problem, report: Report, enough: Array, rows: Array | Non
     family, t = loss.family, loss.with_offset(predictions)
     curvature = RowCurvature(loss, predictions, family.room(t, loss.targets))
 
-    multiplier = Multiplier(problem, point, snapshot.value, metric.diagonal)
+    multiplier = Multiplier(problem, point, snapshot.value, jnp.minimum(diagonal, metric.diagonal))
     size, residual = multiplier.size, snapshot.gradient + A.rmatvec(multiplier.u)
     guess = multiplier.gap(multiplier.u) + dot(residual, residual / metric.diagonal)
     guess = jnp.clip(guess, eps * size, size)

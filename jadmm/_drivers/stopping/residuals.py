@@ -30,12 +30,12 @@ def infeasibility(problem: Problem, point: Point, reach: Array) -> Array:
     return largest(divide(violation, scale, jnp.sign(violation)))
 
 
-def residuals(problem: Problem, report: Report, diagonal: Array) -> tuple[Array, ...]:
+def residuals(problem: Problem, report: Report) -> tuple[Array, ...]:
     """The relative dual residuals in x and y, a Newton step's gain, and the estimated error.
 
     Vectors of forces are measured by |g|^2 = sum_j g_j^2 / H_jj, which has the objective's units.
     """
-    (x, y, u), snapshot, _, metric = report
+    (x, y, u), snapshot, _, diagonal, metric, _ = report
     assert metric is not None
     loss, A, eps = problem.loss, problem.padded_A, epsilon(x)
     Ax = A.matvec(x)

@@ -81,8 +81,8 @@ class ZeroLevels(NamedTuple):
     h: Array
 
 
-def zero_levels(problem: Problem, report: Report, diagonal: Array, spread: Array) -> ZeroLevels:
-    (x, y, _), eps = report.point, epsilon(diagonal)
+def zero_levels(problem: Problem, report: Report, spread: Array) -> ZeroLevels:
+    (x, y, _), diagonal, eps = report.point, report.diagonal, epsilon(spread)
     unit = settings.ROUNDING_UNITS * eps
     # Where x is large and cancels, rounding blurs real differences, so the level has a cap.
     f = jnp.minimum(unit**2 * dot(diagonal, x**2), default_tol(x.dtype) * eps * spread)

@@ -23,6 +23,7 @@ from ..._linalg import Map, dot, epsilon
 from ..._problem import Point, Problem
 from ..._pytree import choose, static
 from ...losses._base import Curvature, Snapshot
+from ...losses._kinked import is_kinked
 from ...losses._linear import LinearLoss
 from .._admm import admm_steps
 from .._base import Method, Pool, Report, State, lanes_within_memory, value_rounding
@@ -42,6 +43,7 @@ class AutoState(State):
     """`snapshot` and z are measured from the centred loss's origin, and `x` from the user's."""
 
     snapshot: Snapshot
+    move: Array  # what the last inner steps proposed
     reach: Array  # how far each prediction last moved
     z: Array
     z_dual: Array  # the multiplier that goes with z; `dual` is a mean and goes with x
@@ -63,6 +65,11 @@ class Auto(Method[AutoState]):
 
     pool: Pool | None
     max_dense_columns: int | None = static()
+
+    def suited_to(self, problem: Problem) -> Method[Any]:
+        from .smoothing import Smoothed  # it builds on this module
+
+        return Smoothed(self) if is_kinked(problem.loss) else self
 
     def prepare(self, problem: Problem) -> Problem:
         loss = problem.loss.centred()
@@ -96,6 +103,7 @@ class Auto(Method[AutoState]):
             **vars(state) | {"passes": one, "diagonal": jnp.ones_like(state.x)},
             snapshot=snapshot._replace(value=stop_gradient(snapshot.value)),
             reach=jnp.zeros_like(snapshot.predictions, shape=0 if loss.is_quadratic else None),
+            move=jnp.zeros_like(state.x),
             z=snapshot.x,
             z_dual=state.dual,
             theta=one,
@@ -135,7 +143,7 @@ class Auto(Method[AutoState]):
 
     def report(self, problem: Problem, state: AutoState) -> Report:
         point = Point(state.snapshot.x, state.y, state.dual)
-        return Report(point, state.snapshot, state.decrement, state.metric)
+        return Report(point, state.snapshot, state.decrement, state.diagonal, state.metric)
 
     def refresh(self, problem: Problem, state: AutoState) -> AutoState:
         if self._plan(problem).gradient != "gram":
@@ -235,6 +243,7 @@ def _moved(
         (state.y, state.dual, state.dual),
     )
     iterates = {"y": y, "dual": dual, "z": inner.last.x, "z_dual": z_dual}
+    iterates["move"] = jnp.where(stable, inner.proposal.x - old.x, 0)
     return state.replace(snapshot=snapshot, reach=reach, care=care, **iterates), kept
 
 

@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple
 
 from ..._data import DenseRows
 from ..._problem import Problem
+from ...losses._kinked import is_kinked
 from ...losses._linear import LinearLoss
 from ...operators._base import Matrix
 
@@ -68,9 +69,11 @@ def plan_for(problem: Problem, max_dense_columns: int | None) -> Plan:
     if narrow and problem.loss.is_quadratic and not storage.is_matrix_free:
         # On few rows a pass costs little, and spares the digits that the Gram matrix loses.
         return Plan(narrow, True, "gram" if n > 4 * b else "metric", 1, EXACT_STEPS)
+    if narrow and is_kinked(loss):  # a sample would miss the few rows on their kinks
+        return Plan(narrow, True, "metric", 1, EXACT_STEPS)
     if storage.is_matrix_free:
         return Plan(narrow, narrow, "full", n, EXACT_STEPS if narrow else STEPS)
-    if storage.is_sharded:
+    if storage.is_sharded and not is_kinked(loss):
         # An epoch's batches are sent to every device, so they must stay well short of all of X.
         most = max(n // (2 * STEPS), 1)
         if narrow and b > most:
@@ -81,9 +84,11 @@ def plan_for(problem: Problem, max_dense_columns: int | None) -> Plan:
     if narrow:
         return Plan(narrow, n <= 2 * HESSIAN_BATCHES * b, "sampled", b, STEPS)
 
-    has_root = isinstance(loss, LinearLoss) and not (storage.is_sparse or loss.outputs)
+    has_root = isinstance(loss, LinearLoss) and not (
+        storage.is_sparse or storage.is_sharded or loss.outputs
+    )
     if has_root and n <= min(ROOT_ROWS, max_dense_columns, ROOT_ENTRIES // d):
         return Plan(narrow, True, "full", n, EXACT_STEPS)
-    if n <= max(FULL_ASPECT * d, 2 * b):
+    if n <= max(FULL_ASPECT * d, 2 * b) or is_kinked(loss):
         return Plan(narrow, False, "full", n, STEPS)
     return Plan(narrow, False, "sampled", max(b, min(n // STEPS, WIDE_BATCH * d)), STEPS)

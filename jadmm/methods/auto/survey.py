@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._linalg import noise, positive
+from ..._linalg import epsilon, noise, positive
 from ..._problem import Problem
 from ...losses import Loss
 from ...losses._base import Curvature
+from ...losses._kinked import is_kinked
 from . import settings
 from .metrics import Metric, dense_metric
 from .plan import HESSIAN_BATCHES, Plan, plan_for
@@ -84,5 +85,6 @@ def preconditioner(problem: Problem, curvature: Curvature, limit: int | None = N
     """A metric for linear systems in H, for the callers that have none from an epoch of `auto`."""
     plan = plan_for(problem, limit)
     plan = plan if plan.narrow else plan._replace(gradient="full")
+    damping = epsilon(curvature.loss.l2) if is_kinked(problem.loss) else settings.WARM_SAFETY
     seed, basis = jnp.zeros((), jnp.uint32), first_basis(curvature.loss, plan)
-    return survey(curvature, plan, seed, settings.WARM_SAFETY, 0.0, basis, True).metric
+    return survey(curvature, plan, seed, damping, 0.0, basis, True).metric
