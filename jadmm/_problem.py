@@ -12,6 +12,7 @@ from ._pytree import Pytree, cast_floats, is_traced
 from .losses import Loss
 from .operators import Operator, identity
 from .operators._base import Matrix, Padded, Scaled, as_operator
+from .operators._unlisted import unlisted
 from .penalties import Penalty
 
 
@@ -76,7 +77,8 @@ class Problem(Pytree):
     def padded_A(self) -> Operator:
         """A on x with its intercept."""
         count = self.loss.size - self.loss.dim
-        return Padded(self.A, count) if count else self.A
+        A = Padded(self.A, count) if count else self.A
+        return unlisted(A) if self.loss.storage.is_matrix_free else A
 
     @property
     def y_size(self) -> int:

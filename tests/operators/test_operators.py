@@ -10,6 +10,8 @@ from jax.experimental.sparse import BCOO
 
 from jadmm import losses, operators
 from jadmm._data import DenseRows
+from jadmm.operators._base import Padded
+from jadmm.operators._unlisted import unlisted
 
 from ..own_parts import Head, Ring, RunningSum, SparseRing
 
@@ -153,6 +155,16 @@ def test_the_estimates_for_an_operator_without_entries():
     assert found[0] == 0 and np.abs(np.log(found[1:] / (2 * scales[1:] ** 2))).mean() < 0.3
     rows, x = ring.take(np.array([5, 0, 5]), distinct=False), np.arange(n) ** 2.0
     assert rows.matvec(x).tolist() == [11, 1, 11] and rows.rmatvec(np.ones(3)) @ x == 23
+
+
+def test_unlisted_differences_have_the_same_magnitudes():
+    parts = operators.gradient((2, 1, 3)), operators.grid((1, 2, 3)), operators.identity(6)
+    matrix = np.pad(np.r_[KINDS["gradient"][1], KINDS["grid"][1], EYE], ((0, 0), (0, 1)))
+    entries = unlisted(Padded(operators.stack(*parts))).entries(float)
+    x, u = 2.0 ** np.arange(7), np.arange(len(matrix)) ** 2.0
+    assert not jax.tree.leaves(entries)
+    np.testing.assert_array_equal(entries.map(jnp.abs).matvec(x), np.abs(matrix) @ x)
+    np.testing.assert_array_equal(entries.squares_rmatvec(u), u @ matrix**2)
 
 
 def test_every_product_asks_for_full_precision():

@@ -36,6 +36,7 @@ def first_basis(loss: Loss, plan: Plan) -> Array:
     if plan.narrow or plan.exact:
         return jnp.zeros((0, loss.size), loss.dtype)
     rank = SPARSE_RANK if loss.storage.is_sparse else DENSE_RANK
+    rank = 1 if loss.storage.is_matrix_free else rank  # each direction takes four copies of x
     return noise((min(rank, loss.size), loss.size), loss.dtype) - 0.5
 
 
