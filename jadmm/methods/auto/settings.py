@@ -31,8 +31,8 @@ FAST_PROGRESS = 0.3
 # With momentum x trails z. Restart once, at the present pace, it is this many epochs behind.
 LAG_EPOCHS = 10.0
 
-# Under a kink: the factor by which the smoothing's width mu falls, once the smooth problem's error
-# is below this many mu, and the least factor on a row's distance from its bound in one epoch.
-WIDTH_RATE = 4.0
-CENTRED = 1.0
+# Under a kink: the factor by which the smoothing's width mu falls. It waits until at most
+# HELD_ROWS rows a column have left their bounds, and such a row keeps SHARE_FLOOR of its distance.
+WIDTH_RATE = 8.0
+HELD_ROWS = 0.3
 SHARE_FLOOR = 0.1

@@ -49,9 +49,12 @@ class Smoothed(Wrapper[SmoothingState]):
         central = central_shares(loss.distances(old.snapshot.predictions), width)
         change = Barrier.weights(central, shares, width) * loss.predict(new.move)
         least = settings.SHARE_FLOOR * jnp.minimum(central, shares)
-        shares = jnp.maximum(central + jnp.stack([change, -change]), least)
-        # mu falls once the smooth problem is solved to within the error that mu itself makes.
-        falls = new.error <= settings.CENTRED * width
+        shares = central + jnp.stack([change, -change])
+        outside = loss.mean((shares < 0).any(axis=0).astype(width.dtype))
+        shares = jnp.maximum(shares, least)
+        # mu falls once the smooth problem is solved to about mu, and few shares had to be held.
+        few = settings.HELD_ROWS * min(loss.size / loss.n, 1 / 32)
+        falls = (new.error <= settings.WIDTH_RATE * width) & (outside <= few)
         falls = falls & (width > epsilon(width) ** (2 / 3) * jnp.abs(new.objective))
         width = jnp.where(falls, width / settings.WIDTH_RATE, width)
         smoothing = Smoothing(width, shares / shares.sum(axis=0, keepdims=True))
