@@ -16,7 +16,7 @@ from .._drivers.stopping import default_tol
 from ._graph import check_learnable, given_graph, learned_graph
 from ._losses import HostLoss
 from ._model import Fits, Model
-from ._padding import padded, padded_rows, working_dtype
+from ._padding import padded_rows, working_dtype
 
 FORMATS: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
@@ -95,7 +95,7 @@ class GraphGuided(BaseEstimator, ABC):
             raise ValueError(f"{error}. The estimators take no NaN or inf") from None
         X = X.astype(dtype, copy=False)
         if self._learns_graph:
-            graph = learned_graph(rows, self.graph_alpha, padded(sample_weight, rows.shape[0]))
+            graph = learned_graph(X, self.graph_alpha, sample_weight)
         else:
             graph = given_graph(self.graph, X.shape[1], getattr(self, "feature_names_in_", None))
         return Model(loss, X, rows, targets, offset, graph, **settings)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from .. import graphs
-from .._data import Rows, inputs
+from .._data import inputs
 from .._smoothness import DENSE_LIMIT
 
 KINDS = (
@@ -55,9 +55,9 @@ def check_learnable(shape: tuple[int, ...]) -> None:
         )
 
 
-def learned_graph(rows: Rows, alpha: Any, weights: np.ndarray) -> Graph:
-    alpha = inputs.non_negative(alpha, "graph_alpha", strict=True)
-    return unweighted(graphs.learn(rows, alpha, weights=weights))
+def learned_graph(X: Any, alpha: Any, weights: np.ndarray) -> Graph:
+    inputs.non_negative(alpha, "graph_alpha", strict=True)
+    return unweighted(graphs.learn(X, float(alpha), weights=weights))
 
 
 def given_graph(graph: Any, d: int, names: np.ndarray | None) -> Graph:

@@ -15,6 +15,10 @@ from .._data.inputs import to_device
 SMALL = 2**20
 # Rows times columns up to which a sparse X shares the programs of dense ones.
 TINY = 2**16
+# A sparse X of up to this many cells, and this many for each entry, is quicker to sweep as a dense
+# one: 2.9 times on the newsgroups, which have 25 cells for each entry.
+DENSE_CELLS = 2**22
+CELLS_PER_ENTRY = 32
 # The smallest shape. A larger one is shared by more problems, and slows the smallest of them.
 LEAST_ROWS = 384
 LEAST_COLUMNS = 32
@@ -62,7 +66,7 @@ def padded_rows(X: Any) -> Rows:
         return as_rows(X, "X")
     n, d = bucket(X.shape[0], LEAST_ROWS), max(X.shape[1], LEAST_COLUMNS)
     X = X.astype(working_dtype(X))
-    if scipy.sparse.issparse(X) and n * d > TINY:
+    if scipy.sparse.issparse(X) and n * d > np.clip(CELLS_PER_ENTRY * X.nnz, TINY, DENSE_CELLS):
         X.resize(n, d)
         return _with_bucketed_entries(as_rows(X, "X"))
     X = X.toarray() if scipy.sparse.issparse(X) else X

@@ -17,8 +17,10 @@ from jadmm.estimators import (
         GraphGuidedClassifier(),
         GraphGuidedRegressorCV([0.1, 0.01], cv=2),
         GraphGuidedClassifierCV([0.1, 0.01], cv=2),
+        *(GraphGuidedRegressor(loss=loss) for loss in ("huber", "quantile", "poisson", "tweedie")),
+        *(GraphGuidedClassifier(loss=loss) for loss in ("multinomial", "hinge", "huber_hinge")),
     ],
-    ids=lambda estimator: type(estimator).__name__,
+    ids=lambda estimator: f"{type(estimator).__name__}-{estimator.loss}",
 )
 def test_check_estimator(estimator):
     results = check_estimator(estimator, on_skip=None, on_fail=None)

@@ -60,7 +60,7 @@ def test_svm_in_float32_without_an_intercept_on_an_X_too_large_to_pad(monkeypatc
 
 
 def test_sparse_samples_of_different_sizes_share_a_program():
-    wide = scipy.sparse.random_array((500, 200), density=0.05, rng=0, format="csr")
+    wide = scipy.sparse.random_array((500, 200), density=0.025, rng=0, format="csr")
     targets = wide[:, :5].sum(axis=1) + 0.1 * np.random.default_rng(1).normal(size=500)
     model = GraphGuidedRegressor(1e-3, graph=EDGES).fit(wide, targets)
     assert_optimal(model, wide.toarray(), targets)
@@ -124,6 +124,23 @@ def test_default_grid_starts_where_the_coefficients_vanish():
     assert model.l1s_[1] == pytest.approx(model.l1s_[0] / 1000)
     with pytest.warns(UserWarning, match=f"all zero.*only below l1={least:.3g}"):
         assert not GraphGuidedRegressor(model.l1s_[0], graph=None).fit(X, Y).coef_.any()
+
+
+def test_a_first_fit_compiles_one_program():
+    script = """
+import jax, numpy as np
+from jadmm.estimators import GraphGuidedClassifierCV
+def heard(event, seconds, fun_name=None, **_):
+    if "backend_compile" in event:
+        print(fun_name)
+jax.monitoring.register_event_duration_secs_listener(heard)
+X = np.random.default_rng(0).normal(size=(50, 4))
+for rows in (50, 40):
+    GraphGuidedClassifierCV(2, fusion=[0, 1], cv=2).fit(X[:rows], X[:rows, 0] + X[:rows, 1] > 0)
+"""
+    compiled = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    one_liners = {"jit(_sums_to_finite)", "jit(_identity)"}
+    assert [name for name in compiled if name not in one_liners] == ["jit(solve_lanes)"]
 
 
 def test_pipeline_keeps_names_and_pickles_without_jax():
