@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize, minimize_scalar
 
 import jadmm
-from jadmm import _spectrum, losses, methods, operators, penalties, theory
+from jadmm import _smoothness, losses, methods, operators, penalties, theory
 
 from .methods.small import A, D, N, model, states
 
@@ -59,8 +59,8 @@ def test_constants_equal_numpy_eigenvalues():
 
 
 def test_the_norm_of_a_wide_operator_is_a_close_upper_bound():
-    d = _spectrum.EXACT_COLUMNS + 1
-    found = jax.jit(_spectrum.squared_norm)(operators.differences(d), np.zeros(()))
+    d = _smoothness.EXACT_COLUMNS + 1
+    found = jax.jit(_smoothness.squared_norm)(operators.differences(d), np.zeros(()))
     exact = 2 + 2 * np.cos(np.pi / d)
     assert exact <= found <= 1.05 * exact
 

@@ -86,6 +86,9 @@ class DenseRows(Rows):
             return DenseRows(self.values - means[None, :])
         return CentredRows(self.values, means[None, :])
 
+    def take_columns(self, index: Array) -> "DenseRows":
+        return DenseRows(jnp.take(self.values, index, axis=1, mode="clip"))
+
     def _block(self, first: Any, size: int) -> Array:
         return lax.dynamic_slice_in_dim(self.values, first, size)
 
@@ -140,3 +143,6 @@ class CentredRows(DenseRows):
 
     def take(self, index: Array, *, distinct: bool) -> DenseRows:
         return DenseRows(super().take(index, distinct=distinct).values - self.shift)
+
+    def take_columns(self, index: Array) -> DenseRows:
+        return DenseRows(super().take_columns(index).values - self.shift[:, index])

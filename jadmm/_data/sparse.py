@@ -84,6 +84,14 @@ class SparseRows(Rows):
     def map(self, function: Callable[[Array], Array]) -> "SparseRows":
         return self.replace(values=function(self.values))
 
+    def take_columns(self, index: Array) -> "SparseRows":
+        """These distinct columns. The others' entries stay as zeros, which keeps the shapes."""
+        count = len(index)
+        slots = jnp.full(self.d, -1, np.int32).at[index].set(jnp.arange(count, dtype=np.int32))
+        slots = slots.at[self.columns].get(**UNCHECKED)
+        columns = jnp.where(slots < 0, self.columns % count, slots)
+        return self.replace(values=jnp.where(slots < 0, 0, self.values), columns=columns, d=count)
+
     def pattern(self) -> "SparseRows":
         """1 for each non-zero."""
         return self.map(lambda values: (values != 0).astype(values.dtype))

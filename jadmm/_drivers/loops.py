@@ -1,5 +1,6 @@
 """The two loops over epochs: until the gap is small, and a fixed number of times."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,17 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.lax import stop_gradient
 
-from .._linalg import divide, epsilon
+from .._linalg import divide
 from .._problem import Point, Problem
-from .._solution import History, SavedState, Solution, Status
-from ..methods._base import Method, Pool, State, advance, begin, value_rounding
+from .._solution import Solution, Status
+from ..methods._base import Method, Pool, Report, State, advance, begin
 from .implicit import with_derivatives
 from .progress import Bar
 from .stopping import Test, certificate, default_tol, settings, test_for
-
-RUNNING = -1
-# A history has at most this many epochs. Its last entry then stands for all the later ones.
-LONGEST_HISTORY = 100_000
+from .watch import RUNNING, Watch, first_watch, observe, solution_of, status_of
 
 
 class Forms(NamedTuple):
@@ -35,18 +33,6 @@ def forms_of(problem: Problem, method: Method[Any]) -> Forms:
     return Forms(prepared, test_for(fixed if method.centres else fixed.centred()))
 
 
-class Watch(NamedTuple):
-    """What the loop knows about its progress."""
-
-    epochs: Array
-    objective: Array
-    estimate: Array
-    violation: Array
-    best: Array  # the lowest estimate so far
-    idle: Array  # epochs for which nothing has changed but rounding
-    history: Array  # (epochs, 3)
-
-
 class Search(NamedTuple):
     state: State
     watch: Watch
@@ -56,67 +42,12 @@ class Search(NamedTuple):
     status: Array
 
 
-def _first_watch(length: int, dtype: Any) -> Watch:
-    zero, inf = jnp.zeros((), np.int32), jnp.full((), jnp.inf, dtype)
-    return Watch(
-        zero, inf, inf, inf, inf, zero, jnp.zeros((min(length, LONGEST_HISTORY), 3), dtype)
-    )
-
-
-def _observe(test: Test, method: Method[Any], state: State, watch: Watch, bar: Bar) -> Watch:
-    """Records the epoch that led to `state`."""
-    report = method.report(test.problem, state)
-    objective, estimate, violation = test.estimate(report)
-    blur = value_rounding(objective, report.point.x, state.diagonal)
-    still = (jnp.abs(objective - watch.objective) <= blur) & (estimate >= 0.9 * watch.best)
-    still = still & (violation <= epsilon(objective) ** (1 / 3))
-    row = jnp.stack([objective, estimate, state.passes])
-    history = lax.dynamic_update_index_in_dim(watch.history, row, watch.epochs, 0)
-    bar.update(watch.epochs + 1, estimate)
-    best, idle = jnp.minimum(watch.best, estimate), jnp.where(still, watch.idle + 1, 0)
-    return Watch(watch.epochs + 1, objective, estimate, violation, best, idle, history)
-
-
-def _status(objective: Array, gap: Array, tol: Any, stalled: Any, spent: Any) -> Array:
-    status = jnp.where(spent, np.int32(Status.MAX_EPOCHS), np.int32(RUNNING))
-    status = jnp.where(
-        gap <= tol, np.int32(Status.CONVERGED), jnp.where(stalled, np.int32(Status.STALLED), status)
-    )
-    return jnp.where(~jnp.isfinite(objective) | jnp.isnan(gap), np.int32(Status.DIVERGED), status)
-
-
-def _solution(
-    problem: Problem,
-    method: Method[Any],
-    point: Point,
-    state: State,
-    watch: Watch,
-    gap: Array,
-    status: Array,
-) -> Solution:
-    """The last entry of the history gets the tested values, and those past it NaN."""
-    length = len(watch.history)
-    ahead = jnp.arange(length, dtype=np.int32) - jnp.minimum(watch.epochs, length) + 1
-    padding = np.inf if jax.debug_nans.value else np.nan
-    last = stop_gradient((watch.objective, gap, state.passes))
-    history = (
-        jnp.where(ahead > 0, padding, jnp.where(ahead == 0, value, column))
-        for column, value in zip(watch.history.T, last, strict=True)
-    )
-    x, intercept = problem.loss.split(point.x)
-    return Solution(
-        x=x,
-        intercept=intercept,
-        y=point.y,
-        dual=point.dual,
-        objective=watch.objective,
-        gap=gap,
-        status=status,
-        epochs=watch.epochs,
-        passes=state.passes,
-        history=History(*history),
-        state=SavedState(method.save(state)),
-    )
+class Ending(NamedTuple):
+    saved: dict[str, Array]
+    passes: Array
+    watch: Watch
+    gap: Array
+    status: Array
 
 
 def until_converged(
@@ -131,9 +62,46 @@ def until_converged(
     lanes: tuple[str, ...] = (),
 ) -> Solution:
     """`solve`. The `lanes` are named axes of enclosing `vmap`s, along which work may be shared."""
-    (fixed, test), method, tol, saved = stop_gradient((forms, method, tol, saved))
-    dtype, state = fixed.loss.dtype, begin(method, fixed, key, saved)
+    forms, method, tol, saved = stop_gradient((forms, method, tol, saved))
+    search = functools.partial(_search, forms, tol, key, max_epochs, bar, lanes)
+    zero, watch = jnp.zeros_like(tol), first_watch(max_epochs, tol.dtype)
+    end = Ending(dict(saved), zero, watch, watch.best, jnp.asarray(RUNNING, np.int32))
+    if (shortcut := method.shortcut(forms.prepared)) is None:
+        end, report = search(method, end)
+        metric, smoothing = report.metric, report.smoothing
+    else:
+        end, metric, smoothing = search(shortcut, end)[0], None, None
+        over = (end.status == Status.CONVERGED.value) | (end.watch.epochs >= max_epochs)
+        # Under `vmap` both branches run, and a lane that is over takes no epoch for its status.
+        fresh = end._replace(status=jnp.where(over, end.status, RUNNING))
+        end = lax.cond(over, lambda: end, lambda: search(method, fresh)[0])
+    bar.close(end.gap)
+
+    close = end.gap <= jnp.maximum(tol, default_tol(tol.dtype))
+    found = Point(*(end.saved[name] for name in Point._fields)), end.watch.objective
+    solved = close & (end.status != Status.DIVERGED.value)
+    point, objective = with_derivatives(problem, *found, metric, smoothing, solved)
+    return solution_of(problem, point, *end._replace(watch=end.watch._replace(objective=objective)))
+
+
+def _search(
+    forms: Forms,
+    tol: Array,
+    key: Array,
+    max_epochs: int,
+    bar: Bar,
+    lanes: tuple[str, ...],
+    method: Method[Any],
+    start: Ending,
+) -> tuple[Ending, Report]:
+    """Takes epochs while the estimate is high, tests the gap, and goes on until that decides."""
+    fixed, test = forms
+    state = begin(method, fixed, key, start.saved)
+    state = state.replace(passes=state.passes + start.passes)
     first_threshold = tol / certificate.stride(fixed)
+
+    def given_up(search: Search) -> Array:
+        return jnp.asarray(method.gives_up(fixed, search.state, search.watch.epochs))
 
     def untested(search: Search) -> Array:
         watch = search.watch
@@ -146,23 +114,28 @@ def until_converged(
         threshold = jnp.where(watch.epochs < search.lapse, search.threshold, first_threshold)
         # Now and then the test is made whatever the estimate, which rounding can hold up.
         going = going & (watch.epochs < 2 * jnp.maximum(search.lapse, 2 * settings.PATIENCE))
-        return going & finite & (watch.estimate >= threshold)
+        return going & finite & ~given_up(search) & (watch.estimate >= threshold)
 
     def epoch(search: Search) -> Search:
         own = method.pooled(Pool(untested(search), lanes)) if lanes else method
         state = advance(own, fixed, search.state)
-        return search._replace(state=state, watch=_observe(test, method, state, search.watch, bar))
+        return search._replace(state=state, watch=observe(test, method, state, search.watch, bar))
 
     # With the test in an outer loop, lanes under `vmap` take it together and not at every epoch.
     def tested(search: Search) -> Search:
-        state, watch, threshold, _, last_gap, _ = lax.while_loop(untested, epoch, search)
+        search = lax.while_loop(untested, epoch, search)
+        state, watch, threshold, _, last_gap, _ = search
         state = method.refresh(fixed, state)
-        objective, gap, limited = test.verdict(
-            method.report(test.problem, state), watch.violation, tol
-        )
+        aim = jnp.where(
+            given_up(search) & (watch.estimate >= first_threshold), 1, tol
+        )  # hopeless, so brief
+        report = method.report(test.problem, state)
+        objective, gap, limited = test.verdict(report, watch.violation, aim)
         gap = jnp.where(jnp.isnan(watch.estimate), watch.estimate, gap)
         stalled = ((watch.idle >= settings.PATIENCE) | limited) & (gap > last_gap / 2)
-        status = _status(objective, gap, tol, stalled, watch.epochs >= max_epochs)
+        status = status_of(
+            objective, gap, tol, stalled | given_up(search), watch.epochs >= max_epochs
+        )
         # The estimate must now fall about as far as the gap has to. It may never do so, so that
         # demand lapses once the epochs have grown by half.
         lower = watch.estimate * jnp.clip(divide(tol, 2 * gap), 1e-3, 0.5)
@@ -171,22 +144,14 @@ def until_converged(
         watch = watch._replace(objective=objective, estimate=jnp.inf + 0 * tol, idle=0 * watch.idle)
         return Search(state, watch, threshold, lapse, gap, status)
 
-    watch = _first_watch(max_epochs, dtype)
-    if "dual" in saved:  # a warm start may need no epoch at all
+    watch = start.watch._replace(estimate=jnp.inf + 0 * tol)
+    if "dual" in start.saved:  # a warm start may need no epoch at all
         _, estimate, violation = test.estimate(method.report(test.problem, state))
         watch = watch._replace(estimate=estimate, violation=violation)
-    running = jnp.asarray(RUNNING, np.int32)
-    search = Search(state, watch, first_threshold, watch.epochs, watch.best, running)
+    search = Search(state, watch, first_threshold, watch.epochs, jnp.inf + 0 * tol, start.status)
     state, watch, _, _, gap, status = lax.while_loop(lambda s: s.status == RUNNING, tested, search)
-    bar.close(gap)
-
-    solved = (gap <= jnp.maximum(tol, default_tol(dtype))) & (status != Status.DIVERGED.value)
-    found = Point(*method.output(state)), watch.objective
-    report = method.report(test.problem, state)
-    point, objective = with_derivatives(problem, *found, report.metric, report.smoothing, solved)
-    return _solution(
-        problem, method, point, state, watch._replace(objective=objective), gap, status
-    )
+    ending = Ending(method.save(state), state.passes, watch, gap, status)
+    return ending, method.report(test.problem, state)
 
 
 def for_epochs(
@@ -208,9 +173,9 @@ def for_epochs(
 
     def epoch(_: Any, carry: tuple[State, Watch]) -> tuple[State, Watch]:
         state = checkpointed(carry[0])
-        return state, _observe(test, fixed_method, stop_gradient(state), carry[1], bar)
+        return state, observe(test, fixed_method, stop_gradient(state), carry[1], bar)
 
-    watch = _first_watch(epochs, dtype)
+    watch = first_watch(epochs, dtype)
     if epochs:
         state, watch = lax.fori_loop(0, epochs, epoch, (state, watch))
 
@@ -230,7 +195,6 @@ def for_epochs(
     objective = loss.value_at(x, loss.predict(x))
     objective = objective + problem.penalty_value(problem.padded_A.matvec(x), point.y)
     bar.close(gap)
-    status = _status(objective, gap, tol, False, True)
-    return _solution(
-        problem, method, point, state, watch._replace(objective=objective), gap, status
-    )
+    status = status_of(objective, gap, tol, False, True)
+    watch = watch._replace(objective=objective)
+    return solution_of(problem, point, method.save(state), state.passes, watch, gap, status)

@@ -60,7 +60,8 @@ def sweep(
     strengths = _strengths(problem, strengths, bool(relative))
     lanes = Lanes(_weights(problem, weights), strengths, _targets(problem, targets), bool(relative))
     length = "epochs" if fixed else "max_epochs"
-    block = method.lanes_at_once(problem) if chunk_size is None else chunk_size
+    first = method if fixed else method.shortcut(problem) or method
+    block = first.lanes_at_once(problem) if chunk_size is None else chunk_size
     static = Options(
         epochs=inputs.count(given[length], length, minimum=0 if fixed else 1),
         check=bool(given["check"]) if fixed else None,

@@ -137,6 +137,14 @@ class Method(Pytree, Generic[S]):
         """The form of the method that takes this problem."""
         return self
 
+    def shortcut(self, problem: Problem) -> "Method[Any] | None":
+        """A method that `solve` should try first, on the same prepared problem."""
+        return None
+
+    def gives_up(self, problem: Problem, state: S, epochs: Array) -> Array | bool:
+        """Whether a `shortcut` has failed, after this many epochs."""
+        return False
+
     def prepare(self, problem: Problem) -> Problem:
         """The problem in the form that `start` and `advance` take."""
         return problem

@@ -71,6 +71,16 @@ class Auto(Method[AutoState]):
 
         return Smoothed(self) if is_kinked(problem.loss) else self
 
+    def shortcut(self, problem: Problem) -> Method[Any] | None:
+        from .restriction import can_restrict
+        from .working_set import WorkingSet, capacity
+
+        if not can_restrict(problem) or self._forms_gram(problem):
+            return None
+        size = capacity(problem)
+        allowed = self.max_dense_columns is None or size <= self.max_dense_columns
+        return WorkingSet(Auto(None, size)) if allowed and 4 * size <= problem.loss.dim else None
+
     def prepare(self, problem: Problem) -> Problem:
         loss = problem.loss.centred()
         if isinstance(loss, LinearLoss) and self._forms_gram(problem):

@@ -36,3 +36,13 @@ LAG_EPOCHS = 10.0
 WIDTH_RATE = 8.0
 HELD_ROWS = 0.3
 SHARE_FLOOR = 0.1
+
+# A working set has this many columns at least, and is tried from four times as many on.
+LEAST_SET = 320
+# It is given up once this share of it is off zero, or after this many epochs.
+FULL_SET = 0.9
+SET_EPOCHS = 30
+# The lanes of a sweep that share one set. More share more work, and start further from their ends.
+SET_LANES = 4
+# Steps that pass a zero column's excess along the graph's edges.
+FLOW_STEPS = 20

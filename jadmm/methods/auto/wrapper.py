@@ -1,5 +1,7 @@
 """The base of the methods that take epochs of `auto` on a changed problem."""
 
+from jax import Array
+
 from ..._problem import Problem
 from .._base import Method, S
 from .method import Auto
@@ -13,6 +15,9 @@ class Wrapper(Method[S]):
 
     def prepare(self, problem: Problem) -> Problem:
         return problem.centred()
+
+    def warm_start(self, saved: dict[str, Array]) -> dict[str, Array]:
+        return saved
 
     def lanes_at_once(self, problem: Problem) -> int:
         return self.auto.lanes_at_once(problem)
