@@ -3,6 +3,7 @@
 import gc
 import importlib.metadata
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,23 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 os.environ.setdefault("MPLBACKEND", "agg")
 gc.set_threshold(100_000)  # tracing makes many small objects, and few cycles
+
+
+# The tests that get each marker, by a pattern in their id. Moving a file leaves it in.
+MARKED = {
+    "quick": r"test_(solve|sweep|certificate|grid|structure|pytree|rows|penalties)\.py"
+    r"|never_falsely\[logistic",
+    "extras": r"test_(host|plot|own_file)\.py|check_estimator\[GraphGuidedClassifierCV"
+    r"|reference_has_every",
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for marker, pattern in MARKED.items():
+            if re.search(pattern, item.nodeid):
+                item.add_marker(marker)
 
 
 def pytest_configure():

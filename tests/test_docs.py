@@ -67,7 +67,9 @@ def test_the_reference_has_every_public_name(site):
     for module in (importlib.import_module(f"jadmm.{name}") for name in modules):
         names += [f"{module.__name__}.{name}" for name in module.__all__]
     reference = "".join(text for path, text in site.items() if path.startswith("reference"))
-    assert [name for name in names if f'id="{name}"' not in reference] == []
+    shown = set(re.findall(r'id="(jadmm[\w.]*)"', reference))
+    shown |= {re.sub(r"^(jadmm\.methods)\.[a-z]+(?=\.)", r"\1", name) for name in shown}  # its file
+    assert [name for name in names if name not in shown] == []
 
 
 def test_formulas_are_drawn_and_no_page_needs_the_network(site):
