@@ -9,6 +9,7 @@ from jax import Array
 from ._data import DenseRows, inputs
 from ._linalg import dot, total
 from ._pytree import Pytree, cast_floats, is_traced
+from ._structure import Structure, analysed, evident, shapes_of
 from .losses import Loss
 from .operators import Operator, identity
 from .operators._base import Matrix, Padded, Scaled, as_operator
@@ -45,6 +46,7 @@ class Problem(Pytree):
     A: Operator
     B: Operator | None
     c: Array | None
+    analysis: Structure | None = None
 
     def __init__(
         self, loss: Loss, penalty: Penalty, A: Any = None, B: Any = None, c: Any = None
@@ -71,7 +73,20 @@ class Problem(Pytree):
             p if B is None else B.shape[1], loss.dtype
         )
         A, B = cast_floats((A, B), loss.dtype)
-        vars(self).update(loss=loss, penalty=penalty, A=A, B=B, c=c)
+        vars(self).update(
+            loss=loss,
+            penalty=penalty,
+            A=A,
+            B=B,
+            c=c,
+            analysis=analysed(loss, A, penalty if B is None else None),
+        )
+
+    @property
+    def structure(self) -> Structure | None:
+        """How to solve with all the rows of A exactly, if that is known."""
+        fits = self.analysis is not None and self.analysis.shapes == shapes_of(self.loss, self.A)
+        return self.analysis if fits else evident(self.A)
 
     @property
     def padded_A(self) -> Operator:

@@ -15,9 +15,9 @@ from .._pytree import is_traced
 from .._solution import ConvergenceWarning
 from ..methods import auto
 from ..methods._base import as_key
-from ..methods.auto.metrics import DenseMetric
+from ..methods.auto.metrics import DenseMetric, Metric
 from ..methods.auto.plan import plan_for
-from ..methods.auto.wide import LowRankMetric, Shear
+from ..methods.auto.sparse import SparseMetric
 from .compiling import driver
 from .solve import MAX_EPOCHS, check_arguments, compiled_solve
 from .stopping import default_tol
@@ -128,19 +128,16 @@ def _least_dual_norm(problem: Problem, dual: Array) -> Array:
     target, ones = A.rmatvec(dual), jnp.ones(A.shape[1], dual.dtype)
     size = jnp.linalg.norm(target)
     faint = eps**0.5 * (A.entries(dual.dtype).squares_rmatvec(jnp.ones_like(dual)) + eps)
-    narrow = plan_for(problem, None).narrow
-    metric = (
-        DenseMetric(ones, faint, jnp.diag(faint))
-        if narrow
-        else LowRankMetric(ones, faint, faint, 0 * ones[None, :], Shear(None))
-    )
+    metric: Metric = SparseMetric(ones, faint, faint, None, None)
+    if plan_for(problem, None).narrow:
+        metric = DenseMetric(ones, faint, jnp.diag(faint))
 
     def judge(_: Array, left: Array) -> tuple[Array, Array]:
         return jnp.linalg.norm(left), jnp.linalg.norm(left) <= 10 * eps * size
 
     def reweight(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         weights, best = carry
-        solver = metric.solver(1.0, A, weights)
+        solver = metric.solver(1.0, problem, weights)
         v, left = conjugate_gradients(
             lambda v: A.rmatvec(weights * A.matvec(v)), solver, target, judge, CG_STEPS
         )

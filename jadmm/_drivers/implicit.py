@@ -87,7 +87,7 @@ def _jvp(primals: Any, tangents: Any) -> Any:
     if _moves(tangents[0].A) and problem.is_composite:
         point = _with_empty_rows_free(problem, point, span.first)
     beta = _sharp_beta(fixed, stop_gradient(point), span)
-    x_solve = metric.solver(1.0, fixed.padded_A, beta)
+    x_solve = metric.solver(1.0, fixed, beta)
     step, point = _fixed_point_map(problem, point, x_solve, beta, metric)
 
     # In these units the step's norm weighs x, y and u alike.

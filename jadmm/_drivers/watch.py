@@ -50,6 +50,8 @@ def observe(test: Test, method: Method[Any], state: State, watch: Watch, bar: Ba
     history = lax.dynamic_update_index_in_dim(watch.history, row, watch.epochs, 0)
     bar.update(watch.epochs + 1, estimate)
     best, idle = jnp.minimum(watch.best, estimate), jnp.where(still, watch.idle + 1, 0)
+    if (settled := method.is_settled(test.problem, state)) is not None:
+        idle = jnp.where(settled, settings.PATIENCE, idle)
     return Watch(watch.epochs + 1, objective, estimate, violation, best, idle, history)
 
 

@@ -153,6 +153,10 @@ class Method(Pytree, Generic[S]):
         """The method with what work it can shared among the pool's lanes."""
         return self
 
+    def is_settled(self, problem: Problem, state: S) -> Array | None:
+        """Whether further epochs could change nothing but rounding, if the method can tell."""
+        return None
+
     def refresh(self, problem: Problem, state: S) -> S:
         """The state with whatever it only tracks computed afresh, before a stopping test."""
         return state

@@ -110,7 +110,7 @@ def _repaired(problem: Problem, report: Report, enough: Array, rows: Array | Non
         )
         V = jnp.where((old.number > 0) & (multiplier.radius > 0), jnp.maximum(V, natural), V)
         most = jnp.where(old.number > 0, eps**-0.25, 1e-4 / eps).astype(V.dtype)
-        return jnp.minimum(V, natural * jnp.where(metric.exact_rows(A), most, 1))
+        return jnp.minimum(V, natural * jnp.where(metric.exact_rows(problem), most, 1))
 
     def progress(_: Repair, e: Array) -> tuple[Array, Array]:
         excess = largest(divide(e, allowed, 2 * jnp.sign(e)))
@@ -121,7 +121,7 @@ def _repaired(problem: Problem, report: Report, enough: Array, rows: Array | Non
         step, _ = factored_cg(
             lambda v: Repair(v, V * A.matvec(v)),
             lambda step: curvature.matvec(step.v) + faint * step.v + A.rmatvec(step.dual),
-            metric.solver(share, A, V),
+            metric.solver(share, problem, V),
             old.e,
             progress,
             min(settings.CG_STEPS, 2 * len(residual) + 8),

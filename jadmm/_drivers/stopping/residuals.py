@@ -67,7 +67,7 @@ def residuals(problem: Problem, report: Report) -> tuple[Array, ...]:
 
     v, _ = conjugate_gradients(
         lambda v: curvature.matvec(v) + A.rmatvec(V * A.matvec(v)),
-        metric.solver(1.0, A, V),
+        metric.solver(1.0, problem, V),
         residual,
         progress,
         min(settings.CG_STEPS, 4 * len(x) + 8),

@@ -57,7 +57,7 @@ def pinned_stiffness(problem: Problem, beta: Array) -> Array:
 
 
 def beta_range(problem: Problem, metric: Metric, snapshot: Snapshot, point: Point) -> BetaRange:
-    curvature, exact = metric.natural_beta(problem.padded_A), metric.exact_rows(problem.padded_A)
+    curvature, exact = metric.natural_beta(problem.padded_A), metric.exact_rows(problem)
     natural, first, needed, eps = curvature, curvature, curvature, epsilon(curvature)
     if (diagonal := problem.B_diagonal) is not None:
         gain = largest(snapshot.gradient**2 / metric.diagonal) / 2
@@ -71,9 +71,7 @@ def beta_range(problem: Problem, metric: Metric, snapshot: Snapshot, point: Poin
         # A row's own share would not do: with too low a beta, its multiplier never gets to grow.
         shares = jnp.minimum(divide(point.dual, radius) ** 2, 1)
         needed = _blended(problem, curvature + least * divide(shares.sum(), (radius > 0).sum()))
-    highest = jnp.where(
-        exact, natural * (settings.ROUNDING_MARGIN / eps), LINEARISED_LIMIT * needed
-    )
+    highest = jnp.where(exact, natural * metric.beta_limit(problem), LINEARISED_LIMIT * needed)
     if diagonal is not None:
         highest = -pooled(problem, -highest)
     return BetaRange(natural, first, natural * eps, highest, exact)

@@ -28,13 +28,16 @@ class Estimator(NamedTuple):
     batches: Any  # one for each step, along the leading axis
 
 
-def estimator_for(curvature: Curvature, metric: Metric, sample: Sample, plan: Plan) -> Estimator:
+def estimator_for(
+    curvature: Curvature, metric: Metric, sample: Sample | None, plan: Plan
+) -> Estimator:
     limit, storage = 1 / plan.step_size, curvature.loss.storage
     if plan.gradient == "full":
         return Estimator(lambda _, move: curvature.gradient_change(move, limit), None)
     if plan.gradient in ("metric", "gram"):
         assert isinstance(metric, DenseMetric)
         return Estimator(lambda _, move: metric.matrix @ move, None)
+    assert sample is not None
     rows, scales = sample.rows, sample.scales
     if storage.is_sharded:  # one exchange fetches all the epoch's rows
         curvature = curvature.take(rows.T.ravel(), 1.0)

@@ -27,9 +27,10 @@ from ...losses._kinked import is_kinked
 from ...losses._linear import LinearLoss
 from .._admm import admm_steps
 from .._base import Method, Pool, Report, State, lanes_within_memory, value_rounding
-from . import settings
-from .beta import adapted, beta_range, pinned_stiffness, without_remnants
-from .inner import Outcome, estimator_for, inner_steps
+from . import direct, settings
+from .beta import BetaRange, adapted, beta_range, pinned_stiffness, without_remnants
+from .groups import beta_for
+from .inner import estimator_for, inner_steps
 from .line_search import line_search, penalty_change
 from .metrics import Metric
 from .plan import Plan, plan_for
@@ -49,6 +50,7 @@ class AutoState(State):
     z_dual: Array  # the multiplier that goes with z; `dual` is a mean and goes with x
     theta: Array
     beta: Array  # zero until the first metric gives it a scale
+    barrier: Array | None  # the mu that beta was set for, where K is exact
     leeway: Array  # the factor by which beta may differ from a cold start's
     care: Array  # the factors on the first floor and the first damping
     metric: Metric
@@ -118,6 +120,7 @@ class Auto(Method[AutoState]):
             z_dual=state.dual,
             theta=one,
             beta=jnp.zeros_like(state.dual),
+            barrier=jnp.inf * one if plan.direct else None,
             leeway=one,
             care=jnp.ones(2, loss.dtype),
             metric=None,  # type: ignore[arg-type]
@@ -135,7 +138,8 @@ class Auto(Method[AutoState]):
         return first.replace(metric=jax.tree.map(jnp.zeros_like, shapes))
 
     def save(self, state: AutoState) -> dict[str, Array]:
-        return super().save(state) | {"auto.objective": state.objective}
+        own = {"auto.objective": state.objective, "auto.barrier": state.barrier}
+        return super().save(state) | {name: v for name, v in own.items() if v is not None}
 
     def resume(self, problem: Problem, state: AutoState, saved: Mapping[str, Array]) -> AutoState:
         resumed = super().resume(problem, state, saved)
@@ -145,6 +149,9 @@ class Auto(Method[AutoState]):
         objective = _objective(problem, state.snapshot, state.y)
         then = jnp.asarray(saved.get("auto.objective", jnp.inf), objective.dtype)
         same = jnp.abs(then - objective) <= epsilon(objective) ** 0.6 * jnp.abs(objective)
+        if state.barrier is not None and "auto.barrier" in saved:
+            barrier = stop_gradient(jnp.asarray(saved["auto.barrier"], then.dtype))
+            resumed = resumed.replace(barrier=jnp.where(same, barrier, jnp.inf))
         return resumed.replace(
             beta=stop_gradient(resumed.beta),
             leeway=jnp.where(same, jnp.inf, settings.WARM_BETA_RANGE * state.leeway),
@@ -154,6 +161,15 @@ class Auto(Method[AutoState]):
     def report(self, problem: Problem, state: AutoState) -> Report:
         point = Point(state.snapshot.x, state.y, state.dual)
         return Report(point, state.snapshot, state.decrement, state.diagonal, state.metric)
+
+    def is_settled(self, problem: Problem, state: AutoState) -> Array | None:
+        if not self._plan(problem).direct:
+            return None
+        # The steps' own error is negligible, and far below what the rounding of A x adds to it.
+        x, eps = state.snapshot.x, epsilon(state.error)
+        measured = problem.slack(problem.padded_A.matvec(x), state.y, state.dual)
+        size = jnp.abs(state.snapshot.value + problem.penalty.value(state.y))
+        return 100 * state.error < jnp.minimum(measured, eps**0.5 * size)
 
     def refresh(self, problem: Problem, state: AutoState) -> AutoState:
         if self._plan(problem).gradient != "gram":
@@ -186,9 +202,13 @@ class Auto(Method[AutoState]):
         # Step 4: K = theta M / eta + A^T diag(beta) A.
         span = beta_range(fixed, seen, old.snapshot, Point(old.snapshot.x, old.y, old.dual))
         beta = span.settled(old.beta, old.leeway)
+        passes = state.passes + plan.passes(problem.loss.n)
+        state = state.replace(metric=metric, diagonal=seen.diagonal, basis=basis, passes=passes)
+        if plan.direct:
+            return _direct_epoch(problem, state, curvature, beta, span, plan)
         theta = old.theta * (GLIDE / plan.steps if plan.glides else 1)
         weight = theta / plan.step_size
-        solve = metric.solver(weight, problem.padded_A, beta)
+        solve = metric.solver(weight, problem, beta)
 
         # Step 5: the paper's inner loop.
         inner = inner_steps(
@@ -201,11 +221,15 @@ class Auto(Method[AutoState]):
             plan,
             seen.diagonal,
         )
-        passes = state.passes + plan.passes(problem.loss.n)
-        state = state.replace(metric=metric, diagonal=seen.diagonal, basis=basis, passes=passes)
 
         # Steps 6 to 8: the line search, beta and the momentum.
-        new, kept = _moved(problem, state, inner, plan)
+        new, kept = _moved(problem, state, inner.proposal, inner.stable, plan)
+        y, dual, z_dual = choose(
+            inner.stable,
+            (inner.last.y, inner.proposal.dual, inner.last.dual),
+            (state.y, state.dual, state.dual),
+        )
+        new = new.replace(y=y, dual=dual, z=inner.last.x, z_dual=z_dual)
         new = _with_momentum(fixed, old, new, kept, lambda v: weight * solve(v))
         point = stop_gradient(Point(new.snapshot.x, new.y, new.dual))
         next_beta = adapted(fixed, beta, span, point, inner.travel)
@@ -218,23 +242,82 @@ class Auto(Method[AutoState]):
         )
 
 
+def _direct_epoch(
+    problem: Problem,
+    state: AutoState,
+    curvature: Curvature,
+    along: Array,
+    span: BetaRange,
+    plan: Plan,
+) -> AutoState:
+    """Steps 4 to 7 where K is exact. The last step is the next snapshot, with no momentum."""
+    start = Point(state.snapshot.x, state.y, state.dual)
+    assert state.barrier is not None
+    beta = beta_for(problem, along, state.dual, state.barrier, span.highest)
+    steps = direct.steps_for(problem, state.snapshot, start, curvature, state.metric, beta, plan)
+    fixed, seen, weights = stop_gradient((problem, steps, beta))
+    residual = direct.residual(fixed, seen, weights)
+    stable = jnp.isfinite(residual + seen.point.x.sum())
+    new, _ = _moved(problem, state, steps.point, stable, plan, seen.gradients[1])
+    y, dual = choose(stable, (steps.point.y, steps.point.dual), (state.y, state.dual))
+
+    # The errors are read from the steps: A x, formed anew, can be mostly rounding.
+    snapshot = stop_gradient(new.snapshot)
+    missed = snapshot.gradient - seen.gradients[0]
+    decrement = (residual + missed @ (missed / state.diagonal)) / 2
+    h = fixed.penalty_value(seen.Az, seen.point.y)
+    size = jnp.abs(snapshot.value + h)
+    error = decrement + fixed.slack(seen.Az, seen.point.y, seen.point.dual)
+    if plan.sparse:
+        decrement += direct.unplaced(
+            fixed, snapshot, seen.point, stop_gradient(curvature)
+        ) * jnp.abs(h)
+    mu = (settings.BARRIER * residual + epsilon(size) * size) / max(len(along), 1)
+    next_beta = direct.sharpened(fixed, along, seen.point, mu)
+    return new.replace(
+        x=problem.loss.to_user(new.snapshot.x),
+        y=y,
+        dual=dual,
+        # Factors that fail have lost the metric in beta's rounding.
+        beta=jnp.where(stable, next_beta, jnp.sqrt(along) * jnp.sqrt(span.first)),
+        barrier=jnp.where(stable, mu, state.barrier),
+        leeway=jnp.inf * state.leeway,
+        objective=_objective(fixed, snapshot, y),
+        error=jnp.where(stable, error, size),
+        decrement=jnp.where(stable, decrement, jnp.inf),
+    )
+
+
 def _moved(
-    problem: Problem, state: AutoState, inner: Outcome, plan: Plan
+    problem: Problem,
+    state: AutoState,
+    proposal: Point,
+    stable: Array,
+    plan: Plan,
+    gradient: Array | None = None,
 ) -> tuple[AutoState, Array]:
-    """The state at the next snapshot, and the fraction of the move that it keeps."""
-    loss, old, move = problem.loss, state.snapshot, inner.proposal.x - state.snapshot.x
-    reach, stable = state.reach, inner.stable
+    """The state at the next snapshot, and the fraction of the move that it keeps.
+
+    `gradient` is the estimate of grad f at the proposal, if A^T u is known to balance it.
+    """
+    loss, old, move = problem.loss, state.snapshot, proposal.x - state.snapshot.x
+    reach = state.reach
     if plan.gradient == "gram":  # f is its own model, and X is not read
         move, kept = jnp.where(stable, move, 0), stable.astype(loss.dtype)
         change = loss.curvature(old, 0).matvec(move)
         value = stop_gradient(old.value + dot(move, old.gradient + change / 2))
         snapshot = Snapshot(old.x + move, old.predictions, value, old.gradient + change)
+    elif plan.direct and loss.is_quadratic:
+        kept, snapshot = (
+            stable.astype(loss.dtype),
+            loss.snapshot(jnp.where(stable, proposal.x, old.x)),
+        )
+        snapshot = snapshot._replace(value=stop_gradient(snapshot.value))
     else:
         shift = loss.predict(old.x + move) - old.predictions
-        fixed, before, step, moves, dual = stop_gradient(
-            (problem, old, move, shift, inner.proposal.dual)
-        )
-        pull = jnp.where(stable, penalty_change(fixed, before.x, step, dual), jnp.nan)
+        fixed, before, step, moves, dual = stop_gradient((problem, old, move, shift, proposal.dual))
+        pull = penalty_change(fixed, before.x, step, dual) if gradient is None else -gradient @ step
+        pull = jnp.where(stable, pull, jnp.nan)
         rounding = value_rounding(before.value, before.x, state.diagonal)
         kept, value = line_search(fixed.loss, before, step, moves, pull, rounding)
         move, shift = jnp.where(kept > 0, move, 0), jnp.where(kept > 0, shift, 0)
@@ -247,14 +330,8 @@ def _moved(
         np.array(f, loss.dtype) for f in (settings.AFTER_FAILURE, settings.AFTER_SUCCESS)
     )
     care = jnp.clip(state.care * jnp.where(kept < 1, shrunk, stood), 100 * epsilon(move), 1e12)
-    y, dual, z_dual = choose(
-        stable,
-        (inner.last.y, inner.proposal.dual, inner.last.dual),
-        (state.y, state.dual, state.dual),
-    )
-    iterates = {"y": y, "dual": dual, "z": inner.last.x, "z_dual": z_dual}
-    iterates["move"] = jnp.where(stable, inner.proposal.x - old.x, 0)
-    return state.replace(snapshot=snapshot, reach=reach, care=care, **iterates), kept
+    move = jnp.where(stable, proposal.x - old.x, 0)
+    return state.replace(snapshot=snapshot, reach=reach, care=care, move=move), kept
 
 
 def _objective(problem: Problem, snapshot: Snapshot, y: Array) -> Array:

@@ -1,6 +1,7 @@
 """The metric M, a cheap stand-in for the loss's curvature H, and its dense form."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -8,9 +9,15 @@ from jax import Array
 
 from ..._linalg import Map, diagonal_of, divide, epsilon, largest, positive
 from ..._linalg.cholesky import cholesky_solver
+from ..._problem import Problem
 from ..._pytree import Pytree
 from ...losses._base import Curvature
 from ...operators import Operator
+from . import settings
+from .groups import Beta
+
+# (z, A z, gradient, target, u) -> (z', A z'); see `Metric.linear_step`.
+LinearStep = Callable[[Array, Array, Array, Array, Array], tuple[Array, Array]]
 
 
 class Metric(Pytree):
@@ -20,12 +27,31 @@ class Metric(Pytree):
     scale: Array  # M's stiffness in each coordinate, apart from a few shared directions
 
     @abstractmethod
-    def solver(self, weight: Any, A: Operator, beta: Array) -> Map:
-        """Solves with weight M + A^T diag(beta) A, or with a matrix that is no smaller."""
+    def solver(
+        self, weight: Any, problem: Problem, beta: Array, relief: Array | None = None
+    ) -> Map:
+        """Solves with weight M + A^T diag(beta) A, or with a matrix that is no smaller.
+
+        A `relief` lowers beta along each of the structure's groups; see `groups`.
+        """
 
     @abstractmethod
-    def exact_rows(self, A: Operator) -> Array:
+    def exact_rows(self, problem: Problem) -> Array:
         """The rows of A that `solver` does not linearise."""
+
+    def linear_step(self, problem: Problem, beta: Beta) -> LinearStep:
+        """Minimises (gradient + A^T u).z' + |z' - z|^2 / 2 in M + |A z' - target|^2 / 2 in beta."""
+        A, solve = problem.padded_A, self.solver(1.0, problem, beta.across, beta.relief)
+
+        def step(z: Array, Az: Array, gradient: Array, target: Array, u: Array) -> Any:
+            z = z - solve(gradient + A.rmatvec(u + beta.times(Az - target)))
+            return z, A.matvec(z)
+
+        return step
+
+    def beta_limit(self, problem: Problem) -> float:
+        """The largest multiple of `natural_beta` that `linear_step` can hold."""
+        return settings.ROUNDING_MARGIN / epsilon(self.scale)
 
     def regular(self) -> Self:
         """The metric with enough of a diagonal to be solved with to nearly full precision."""
@@ -45,11 +71,15 @@ class DenseMetric(Metric):
     def regular(self) -> Self:
         return self.replace(matrix=self.matrix + jnp.diag(epsilon(self.scale) ** 0.5 * self.scale))
 
-    def solver(self, weight: Any, A: Operator, beta: Array) -> Map:
-        return cholesky_solver(weight * self.matrix + A.entries(beta.dtype).gram(beta))
+    def solver(
+        self, weight: Any, problem: Problem, beta: Array, relief: Array | None = None
+    ) -> Map:
+        return cholesky_solver(
+            weight * self.matrix + problem.padded_A.entries(beta.dtype).gram(beta)
+        )
 
-    def exact_rows(self, A: Operator) -> Array:
-        return jnp.ones(A.shape[0], bool)
+    def exact_rows(self, problem: Problem) -> Array:
+        return jnp.ones(problem.A.shape[0], bool)
 
 
 def spread(diagonal: Array, centre: Array) -> Array:

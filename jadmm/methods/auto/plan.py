@@ -4,13 +4,14 @@ from typing import Literal, NamedTuple
 
 from ..._data import DenseRows
 from ..._problem import Problem
+from ..._structure import DENSE_COLUMNS, SPARSE_COLUMNS, has_diagonal_curvature, has_kinks_alone
 from ...losses._kinked import is_kinked
 from ...losses._linear import LinearLoss
 from ...operators._base import Matrix
+from . import settings
 
-# Columns up to which a d x d metric is formed. Sparse rows make the other metric cheap sooner.
-DENSE_COLUMNS = 2048
-SPARSE_COLUMNS = 512
+# Columns from which a diagonal curvature with a banded A is no longer treated as dense.
+BANDED_COLUMNS = 64
 # Rows in a batch: fewer would leave a step's time to overhead.
 MIN_BATCH = 256
 # A tall X gets batches of this share of its rows, so an epoch's steps cost a fraction of a pass.
@@ -39,6 +40,8 @@ class Plan(NamedTuple):
     gradient: Literal["sampled", "full", "metric", "gram"]  # where an inner step gets it from
     batch_size: int
     steps: int
+    sparse: bool = False  # the metric is a sparse matrix
+    direct: bool = False  # K is exact, and the steps and beta are those of `direct`
 
     def passes(self, n: int) -> float:
         """The sample gradients that an epoch takes, divided by n."""
@@ -58,7 +61,10 @@ class Plan(NamedTuple):
 def plan_for(problem: Problem, max_dense_columns: int | None) -> Plan:
     loss = problem.loss
     n, d, storage = loss.n, loss.dim, loss.storage
-    if max_dense_columns is None:
+    structure, diagonal = problem.structure, has_diagonal_curvature(loss)
+    if max_dense_columns is None and diagonal and structure and not len(structure.long_rows):
+        max_dense_columns = BANDED_COLUMNS
+    elif max_dense_columns is None:
         dense_A = isinstance(problem.A, Matrix) and isinstance(problem.A.rows, DenseRows)
         max_dense_columns = SPARSE_COLUMNS if storage.is_sparse and not dense_A else DENSE_COLUMNS
     narrow = d <= max_dense_columns
@@ -71,6 +77,14 @@ def plan_for(problem: Problem, max_dense_columns: int | None) -> Plan:
         return Plan(narrow, True, "gram" if n > 4 * b else "metric", 1, EXACT_STEPS)
     if narrow and is_kinked(loss):  # a sample would miss the few rows on their kinks
         return Plan(narrow, True, "metric", 1, EXACT_STEPS)
+    direct = (
+        structure is not None
+        and problem.B_diagonal is not None
+        and has_kinks_alone(problem.penalty, structure.groups is not None)
+    )
+    steps = settings.DIRECT_STEPS if direct else EXACT_STEPS
+    if not narrow and (diagonal or (structure and structure.with_X)):
+        return Plan(narrow, True, "full", n, steps, sparse=True, direct=direct)
     if storage.is_matrix_free:
         return Plan(narrow, narrow, "full", n, EXACT_STEPS if narrow else STEPS)
     if storage.is_sharded and not is_kinked(loss):
@@ -88,7 +102,7 @@ def plan_for(problem: Problem, max_dense_columns: int | None) -> Plan:
         storage.is_sparse or storage.is_sharded or loss.outputs
     )
     if has_root and n <= min(ROOT_ROWS, max_dense_columns, ROOT_ENTRIES // d):
-        return Plan(narrow, True, "full", n, EXACT_STEPS)
+        return Plan(narrow, True, "full", n, steps, direct=direct)
     if n <= max(FULL_ASPECT * d, 2 * b) or is_kinked(loss):
         return Plan(narrow, False, "full", n, STEPS)
     return Plan(narrow, False, "sampled", max(b, min(n // STEPS, WIDE_BATCH * d)), STEPS)

@@ -26,6 +26,14 @@ WARM_BETA_RANGE = 16.0
 # beta stays this far short of drowning the metric in rounding.
 ROUNDING_MARGIN = 1e-4
 
+# Where K is exact: the steps for each factorisation, and their over-relaxation, between 1 and 2.
+DIRECT_STEPS = 16
+RELAXATION = 1.6
+# There, the barrier's mu is this multiple of the rows' mean residual. A smaller one would trust the
+# present pattern of y too soon. beta then changes by this factor at most in an epoch.
+BARRIER = 100.0
+DIRECT_BETA_RATE = 256.0
+
 # An epoch that cuts the error by this factor is doing well, and momentum would only slow it.
 FAST_PROGRESS = 0.3
 # With momentum x trails z. Restart once, at the present pace, it is this many epochs behind.

@@ -14,6 +14,7 @@ from . import settings
 from .metrics import Metric, dense_metric
 from .plan import HESSIAN_BATCHES, Plan, plan_for
 from .sampling import Sample, draw
+from .sparse import sparse_metric
 from .wide import LowRankMetric, column_scales, from_all_rows, from_directions, leading_directions
 
 # Directions in the low-rank part. Each costs a pass over sparse rows, and little over dense ones.
@@ -27,7 +28,7 @@ PINNED_SHARE = 1 / 16
 
 class Survey(NamedTuple):
     metric: Metric
-    sample: Sample
+    sample: Sample | None
     basis: Array
 
 
@@ -66,6 +67,9 @@ def survey(
         return Survey(
             dense_metric(part, diagonal, settings.SAMPLED_DAMPING * damping), sample, basis
         )
+
+    if plan.sparse:
+        return Survey(sparse_metric(curvature, diagonal, damping), None, basis)
 
     curvature, diagonal = lax.stop_gradient((curvature, diagonal))
     centre = curvature.centre()

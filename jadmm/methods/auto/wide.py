@@ -6,19 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._data import SparseRows
 from ..._linalg import Map, divide, epsilon, positive
-from ..._linalg.banded import band_solver
-from ..._linalg.cholesky import cholesky_solver
+from ..._problem import Problem
 from ...losses._base import Curvature
 from ...losses._curvature import RowCurvature
-from ...operators import Operator
 from .metrics import Metric, spread
 from .settings import EXACT_DAMPING
+from .sparse import EMPTY_COLUMN, exact_rows, sparse_solver
 
-# The stiffness given to a column without data, against a typical column's.
-# More would hold it back under a weak penalty, and less would cap beta too low under a strong one.
-EMPTY_COLUMN = 1e-2
 # Woodbury's identity cancels, so the diagonal stays this many rounding units of the rest.
 WOODBURY_MARGIN = 30.0
 
@@ -49,37 +44,16 @@ class LowRankMetric(Metric):
         # With less of a diagonal, rounding in Woodbury's identity stalls the solve.
         return self.replace(base=jnp.maximum(self.base, 1e-2 * self.scale))
 
-    def solver(self, weight: Any, A: Operator, beta: Array) -> Map:
-        entries, width = A.entries(beta.dtype), A.bandwidth
-        exact, magnitudes = self.exact_rows(A), entries.map(jnp.abs)
-        row_sums = magnitudes.matvec(jnp.ones_like(self.scale))
-        diagonal = weight * self.base + magnitudes.rmatvec(jnp.where(exact, 0, beta * row_sums))
-        bands = diagonal[None, :]
-        if isinstance(entries, SparseRows):
-            bands = jnp.pad(bands, ((0, width), (0, 0)))
-            for i, j, values in entries.pairs(jnp.where(exact, beta, 0), width):
-                place = jnp.abs(i - j), jnp.maximum(i, j)
-                bands = bands.at[place].add(jnp.where(i == j, 2 * values, values), mode="drop")
-        solve_band = band_solver(bands, diagonal)
+    def solver(
+        self, weight: Any, problem: Problem, beta: Array, relief: Array | None = None
+    ) -> Map:
+        solve = sparse_solver(
+            problem, weight * self.base, beta, relief, factor=weight**0.5 * self.factor
+        )
+        return lambda vector: self.shear.apply(solve(self.shear.adjoint(vector)))
 
-        # Woodbury's identity adds the low-rank part.
-        solved = lax.map(solve_band, self.factor)
-        identity = jnp.eye(len(solved), dtype=solved.dtype)
-        solve_small = cholesky_solver(identity / weight + self.factor @ solved.T)
-
-        def solve(vector: Array) -> Array:
-            vector = self.shear.adjoint(vector)
-            return self.shear.apply(solve_band(vector) - solve_small(solved @ vector) @ solved)
-
-        return solve
-
-    def exact_rows(self, A: Operator) -> Array:
-        entries = A.entries(self.scale.dtype)
-        if not isinstance(entries, SparseRows):
-            return jnp.zeros(A.shape[0], bool)
-        rows, columns, _ = entries.entries()
-        last = jax.ops.segment_max(columns, rows, A.shape[0])
-        return last <= jax.ops.segment_min(columns, rows, A.shape[0]) + A.bandwidth
+    def exact_rows(self, problem: Problem) -> Array:
+        return exact_rows(problem)
 
 
 def column_scales(curvature: Curvature, diagonal: Array, centre: Array) -> tuple[Shear, Array]:

@@ -1,0 +1,110 @@
+"""Two dynamic programmes on a chain, each in linear time.
+
+Their loops carry scalars, which XLA compiles into one tight kernel on a CPU.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_factor, cho_solve
+
+UNCHECKED: dict[str, Any] = {"allow_negative_indices": False}
+
+
+def riccati_solver(h: Array, beta: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """(v, r) -> (x, D x) for (diag(h) + D^T diag(beta) D) x = v + D^T r, with k-th differences D.
+
+    The state s[i] is x[i] with its first k - 1 differences, and w[i] = (D x)[i] steers it:
+    s[i + 1] = F s[i] + w[i] e, with (F s)[j] = s[j] + s[j + 1] and e the last unit vector. From i
+    on, the least cost is s.P s / 2 - q.s. As beta is never added to h, it may be of any size, and
+    w has all its digits however small it is beside x.
+    """
+    k, zero = len(h) - len(beta), jnp.zeros((), h.dtype)
+    last, edge = k - 1, np.arange(k) == k - 1
+
+    def eliminate(P: Array, point: Any) -> tuple[Array, Array]:
+        curvature, weight = point
+        # P stays exactly symmetric, and its last row is found without cancelling.
+        row, inverse = P[last], 1 / (weight + P[last, last])
+        rest = P - row[:, None] * row[None, :] * inverse
+        rest = jnp.where(edge[:, None] | edge[None, :], P * (weight * inverse), rest)
+        shifted = jnp.pad(rest, ((1, 0), (1, 0)))
+        corner = jnp.where(np.add.outer(range(k), range(k)) == 0, curvature, shifted[:-1, :-1])
+        return (rest + corner) + (shifted[1:, :-1] + shifted[:-1, 1:]), row
+
+    weights = jnp.pad(beta, (0, k), constant_values=1)
+    P, rows = lax.scan(eliminate, jnp.zeros((k, k), h.dtype), (h, weights), reverse=True)
+    inverses, first = 1 / (weights + rows[:, last]), cho_factor(P)
+    gains = [rows[:, a] * inverses for a in range(k)]
+
+    def backward(q: list[Array], row: Any) -> tuple[list[Array], Array]:
+        value, pull, gain = row
+        pull = pull + q[last]
+        left = [q[a] - gain[a] * pull for a in range(k)]
+        return [left[a] + (left[a - 1] if a else value) for a in range(k)], pull
+
+    def forward(s: list[Array], row: Any) -> tuple[list[Array], tuple[Array, Array]]:
+        w, gain = row
+        ahead = [s[a] + s[a + 1] for a in range(last)] + [s[last]]
+        for a in range(k):
+            w = w - gain[a] * ahead[a]
+        return [*ahead[:last], ahead[last] + w], (s[0], w)
+
+    def solve(v: Array, r: Array) -> tuple[Array, Array]:
+        q, pulls = lax.scan(backward, [zero] * k, (v, jnp.pad(r, (0, k)), gains), reverse=True)
+        start = list(cho_solve(first, jnp.stack(q)))
+        x, w = lax.scan(forward, start, (pulls * inverses, gains))[1]
+        return x, w[: len(beta)]
+
+    return solve
+
+
+def total_variation_signs(h: Array, v: Array, strengths: Array) -> Array:
+    """The signs of diff(x) at the minimum of sum(h x^2 / 2 - v x) + strengths @ |diff(x)|.
+
+    The least cost of x[:i + 1] has, in x[i], the rising piecewise linear derivative
+    g[i](x) = h[i] x - v[i] + clip(g[i - 1](x), -strength, strength). Its knots are kept in a
+    queue, each with the change (a, b) that it makes to the line a x + b. A clip drops knots from
+    both ends, and adds one at each: `lower[i]` and `upper[i]`. Then x[i] is x[i + 1] clipped to
+    those. Every knot is dropped once at most. (N. Johnson, 2013.)
+    """
+    n, padded = len(h), jnp.pad(strengths, 1)
+    # Two clips for each point, the lower and then the upper: g's line at that end, and the level.
+    lines = jnp.stack([h, padded[:-1] + v, padded[1:], h, padded[:-1] - v, padded[1:]], axis=1)
+    lines = lines.reshape(2 * n, 3)
+
+    def read(table: Array, index: Array) -> Array:
+        return lax.dynamic_index_in_dim(table, index, keepdims=False, **UNCHECKED)
+
+    def write(table: Array, index: Array, values: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(table, values, index, 0, **UNCHECKED)
+
+    # One flat loop either drops a knot or ends a clip. At the lower end x is mirrored, so that both
+    # ends look alike. `near` is the slot of the knot at this end, and `far` that at the other.
+    def step(carry: Any) -> Any:
+        knots, limits, (clip, near, far), (a, b, level), (place, da, db) = carry
+        out = 2 * (clip & 1) - 1
+        drop = (out * (near - far) >= clip & 1) & (a * place + b > level)
+        sign = out.astype(a.dtype)
+        limit = sign * (level - b) / a
+        knots = write(knots, near + out, jnp.stack([limit, -sign * a, level - b]))
+        limits = write(limits, clip, limit)
+        at = jnp.where(
+            drop, jnp.stack([clip, near - out, far]), jnp.stack([clip + 1, far, near + out])
+        )
+        line = jnp.where(drop, jnp.stack([a - da, b - db, level]), read(lines, clip + 1))
+        side = (2 * (at[0] & 1) - 1).astype(a.dtype)
+        return knots, limits, at, line, read(knots, at[1]) * jnp.stack([side, side, side * side])
+
+    knots, at = jnp.zeros((2 * n + 4, 3), h.dtype), np.array([0, n + 2, n + 1], np.int32)
+    start = knots, jnp.zeros(2 * n, h.dtype), at, lines[0], knots[0]
+    lower, upper = lax.while_loop(lambda carry: carry[2][0] < 2 * n, step, start)[1].reshape(n, 2).T
+
+    def follow(later: Array, limits: Any) -> tuple[Array, Array]:
+        x = jnp.clip(later, *limits)
+        return x, jnp.sign(later - x)
+
+    return lax.scan(follow, lower[-1], (lower, upper), reverse=True)[1][:-1]

@@ -1,0 +1,212 @@
+"""What is known of the pattern of X^T X + A^T A, which decides how the linear step is solved.
+
+docs/linear-step.md has the rules. Patterns are analysed once, on the host, when a problem is built.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+
+from ._data import DenseRows, SparseRows
+from ._linalg.dissection import dissect
+from ._linalg.multifrontal import Fronts, fronts
+from ._pytree import Pytree, is_traced, static
+from .losses import Loss
+from .losses._linear import LinearLoss
+from .operators import Operator
+from .operators._base import Matrix, Scaled
+from .operators._composite import Stack
+from .operators._structured import Band, Differences, Identity
+from .penalties import Penalty
+from .penalties._bounds import Box
+from .penalties._norms import L1, GroupLasso, Isotropic
+from .penalties._other import Blocks
+
+# Columns up to which a d x d metric is formed. Sparse rows make the other metrics cheap sooner.
+DENSE_COLUMNS = 2048
+SPARSE_COLUMNS = 512
+# A row of A with more entries than this would fill the factors. Up to as many such rows join them
+# by Woodbury's identity.
+LONG_ROW = 64
+# Multiplications that a factorisation may take: this many in any case, which is a tenth of a
+# second, and otherwise so many for each entry. Past that, the cheap steps that linearise are the
+# quicker. A linearised X costs far fewer extra steps than a linearised A.
+FREE_WORK = 2e9
+WORK_PER_ENTRY = {"X": 5e3, "A": 2e4}
+# Entries in the factors, and products in the matrix, at most: 1 GB in float64.
+MOST_ENTRIES = 2**27
+
+
+class Structure(Pytree):
+    """How to solve with all the rows of A exactly."""
+
+    fronts: Fronts | None  # None where the short rows lie within A's bandwidth
+    long_rows: Array | np.ndarray  # the rows of A that the factors leave out
+    groups: Array | None = None  # each row's group, if the fronts also couple each group's rows
+    with_X: bool = static(default=False)  # whether the fronts also hold X^T W X
+    shapes: tuple[Any, ...] = static(default=())  # those of the data that it was found for
+
+
+def shapes_of(loss: Loss, A: Operator) -> tuple[Any, ...]:
+    """What tells a problem from one whose X or A has been replaced by a part."""
+    return A.shape, loss.n, loss.storage
+
+
+def has_diagonal_curvature(loss: Loss) -> bool:
+    """Whether no row of X has two entries, so that the coefficients' curvature is diagonal."""
+    if not isinstance(loss, LinearLoss) or not isinstance(loss.X, SparseRows):
+        return False
+    coupled = loss.outputs and (loss.intercept or loss.family.is_softmax)
+    return loss.X.longest[0] == 1 and not coupled
+
+
+def chain_order(A: Operator) -> int:
+    """k if A takes the k-th differences of a vector, and otherwise 0."""
+    plain = isinstance(A, Differences) and len(A.grid) == 1 and A.shape[0] > 0
+    return A.bandwidth if plain else 0
+
+
+def evident(A: Operator) -> Structure | None:
+    """The structure that A's type shows, so that it is known even where A is traced."""
+    if _is_banded(A):
+        return Structure(None, np.zeros(0, np.int32))
+    if isinstance(A, Matrix) and isinstance(A.rows, DenseRows) and A.shape[0] <= LONG_ROW:
+        return Structure(None, np.arange(A.shape[0], dtype=np.int32))
+    return None
+
+
+def _is_banded(A: Operator) -> bool:
+    if isinstance(A, Stack):
+        return all(map(_is_banded, A.parts))
+    if isinstance(A, Scaled):
+        return _is_banded(A.operator)
+    return isinstance(A, Identity | Differences | Band) and A.row_length == A.bandwidth + 1
+
+
+def analysed(loss: Loss, A: Operator, penalty: Penalty | None) -> Structure | None:
+    """The structure of a wide problem's concrete patterns, if it is worth more than `evident`."""
+    storage, d, shapes = loss.storage, loss.dim, shapes_of(loss, A)
+    # An operator without entries is chosen for its small memory, which factors would undo.
+    if d <= (SPARSE_COLUMNS if storage.is_sparse else DENSE_COLUMNS) or storage.is_matrix_free:
+        return None
+    X = None
+    if isinstance(loss, LinearLoss) and not (loss.outputs or has_diagonal_curvature(loss)):
+        X = _pattern(loss.X) if storage.row_cost <= LONG_ROW else None
+    if (X is None and evident(A)) or (whole := _operator_pattern(A, loss.dtype)) is None:
+        return None
+    is_long = np.diff(whole.indptr) > LONG_ROW
+    if is_long.sum() > LONG_ROW:
+        return None
+    long_rows = jax.device_put(np.flatnonzero(is_long).astype(np.int32))
+
+    # The entries are numbered through A's, the groups' copy of A's, and X's.
+    parts, groups = [whole[np.flatnonzero(~is_long)]], _groups(penalty, A.shape[0])
+    if groups is not None and (merged := _merged(whole, groups)) is not None:
+        parts.append(merged)
+    groups = jax.device_put(groups) if len(parts) > 1 else None
+    if X is not None:
+        X.data += len(parts) * whole.nnz
+        if (layout := _layout([*parts, X], WORK_PER_ENTRY["X"])) is not None:
+            return Structure(layout, long_rows, groups, True, shapes)
+    if _span(parts[0]) <= A.bandwidth:
+        return Structure(None, long_rows, shapes=shapes)
+    layout = _layout(parts, WORK_PER_ENTRY["A"])
+    return None if layout is None else Structure(layout, long_rows, groups, False, shapes)
+
+
+def has_kinks_alone(penalty: Penalty | None, groups: bool) -> bool:
+    """Whether h holds each row at a kink or is linear in it, or is a norm of `groups`."""
+    if isinstance(penalty, Blocks):
+        return all(has_kinks_alone(part, groups) for part in penalty.parts)
+    return isinstance(penalty, L1 | Box) or (groups and type(penalty) in (Isotropic, GroupLasso))
+
+
+def _groups(penalty: Penalty | None, p: int) -> np.ndarray | None:
+    """The first row of each row's group, or p outside the groups. None if there are none."""
+    if has_kinks_alone(penalty, False) or not has_kinks_alone(penalty, True):
+        return None
+    if isinstance(penalty, Blocks):
+        groups = np.full(p, p, np.int32)
+        starts = np.cumsum([0, *penalty.sizes])
+        for part, size, start in zip(penalty.parts, penalty.sizes, starts, strict=False):
+            if (own := _groups(part, size)) is not None:
+                groups[start : start + size] = np.where(own < size, start + own, p)
+            elif not has_kinks_alone(part, False):
+                return None
+        return groups
+    if isinstance(penalty, Isotropic):
+        return np.arange(p, dtype=np.int32) % (p // penalty.axes)
+    assert isinstance(penalty, GroupLasso)
+    if is_traced(penalty.groups):
+        return None
+    _, firsts, places = np.unique(np.asarray(penalty.groups), True, True)
+    return firsts[places].astype(np.int32)
+
+
+def _merged(pattern: Any, groups: np.ndarray) -> Any:
+    """A copy of the entries with one row for each group, or None if one of those is long."""
+    owners = np.repeat(groups, np.diff(pattern.indptr))
+    order = np.argsort(owners, kind="stable")[: (owners < len(groups)).sum()]
+    pointers = np.searchsorted(owners[order], np.arange(len(groups) + 1))
+    if np.diff(pointers).max(initial=0) > LONG_ROW:
+        return None
+    parts = pattern.data[order] + pattern.nnz, pattern.indices[order], pointers
+    return sp.csr_array(parts, pattern.shape)
+
+
+def _span(pattern: Any) -> int:
+    """The most columns by which two entries of a row are apart."""
+    columns, starts = pattern.indices, pattern.indptr[:-1][np.diff(pattern.indptr) > 0]
+    spans = np.maximum.reduceat(columns, starts) - np.minimum.reduceat(columns, starts)
+    return int(spans.max(initial=0))
+
+
+def _operator_pattern(A: Operator, dtype: Any) -> Any:
+    if isinstance(A, Matrix):
+        return _pattern(A.rows)
+    if not A.has_entries or not isinstance(jax.eval_shape(lambda: A.entries(dtype)), SparseRows):
+        return None
+    # Weights may be traced where the pattern is not.
+    if any(is_traced(leaf) and leaf.dtype.kind != "f" for leaf in jax.tree.leaves(A)):
+        return None
+    A = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype) if is_traced(leaf) else leaf, A)
+    with jax.core.eval_context():
+        return _pattern(_entries(A, np.dtype(dtype)))
+
+
+@jax.jit(static_argnames="dtype")
+def _entries(A: Operator, dtype: Any) -> Any:
+    return A.entries(dtype)
+
+
+def _pattern(rows: Any) -> Any:
+    """Concrete sparse rows as a SciPy matrix that holds each entry's number; otherwise None."""
+    if not isinstance(rows, SparseRows) or is_traced((rows.columns, rows.owners)):
+        return None
+    width, numbers = rows.columns.shape[1], np.arange(rows.columns.size)
+    if width > 1:  # segments are padded with zeros
+        if is_traced(rows.values):
+            return None
+        numbers = np.flatnonzero(np.asarray(rows.values))
+    owners = np.asarray(rows.owners)[numbers // width]
+    pointers = np.searchsorted(owners, np.arange(rows.shape[0] + 1))
+    return sp.csr_array((numbers, np.asarray(rows.columns).ravel()[numbers], pointers), rows.shape)
+
+
+def _layout(parts: list[Any], work_per_entry: float) -> Fronts | None:
+    """The fronts for the rows' Gram matrix, unless they would cost too much."""
+    pattern = sp.vstack(parts, format="csr")
+    lengths, d = np.diff(pattern.indptr).astype(np.int64), pattern.shape[1]
+    if lengths @ lengths > MOST_ENTRIES / 4:
+        return None
+    ones = sp.csr_array(
+        (np.ones(pattern.nnz, bool), pattern.indices, pattern.indptr), pattern.shape
+    )
+    stages = dissect(ones.T @ ones, max(FREE_WORK, work_per_entry * pattern.nnz))
+    if stages is None or sum(stage.entries for stage in stages) > MOST_ENTRIES:
+        return None
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    return fronts(stages, rows, pattern.indices, pattern.data, d)

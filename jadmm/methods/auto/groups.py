@@ -1,0 +1,85 @@
+"""A beta that differs along and across each group of a norm.
+
+A free group's norm has the curvature radius / |y| across the group's direction n, and none along
+it. One beta cannot suit both. So a group's block of the augmented term is
+    across (I - n n^T) + along n n^T = across I - r r^T,
+with the relief r = sqrt(across - along) n.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._linalg import divide, epsilon, root, rounded
+from ..._problem import Problem
+
+# Newton's steps for a group's norm in the prox. They rise to the root, and converge quadratically.
+NEWTON_STEPS = 8
+
+
+class Beta(NamedTuple):
+    """The augmented term's weights. Where there are no groups, they are diag(along)."""
+
+    along: Array
+    across: Array
+    direction: Array | None = None
+    groups: Array | None = None  # each row's group: the number of its first row, or p for none
+
+    def total(self, values: Array) -> Array:
+        """Each group's sum, on all its rows."""
+        assert self.groups is not None
+        return jax.ops.segment_sum(values, self.groups, len(values) + 1)[self.groups]
+
+    @property
+    def relief(self) -> Array | None:
+        return None if self.direction is None else root(self.across - self.along) * self.direction
+
+    def times(self, v: Array) -> Array:
+        r = self.relief
+        return self.across * v if r is None else self.across * v - r * self.total(r * v)
+
+
+def beta_for(problem: Problem, along: Array, u: Array, mu: Array, highest: Array) -> Beta:
+    """With a barrier's ratio of the two curvatures: across = along + |u| sqrt(along / mu)."""
+    groups = None if problem.structure is None else problem.structure.groups
+    if groups is None:
+        return Beta(along, along)
+    plain = Beta(along, along, None, groups)
+    size = jnp.where(groups < len(u), root(plain.total(u * u)), 0)
+    across = jnp.minimum(along + size * jnp.sqrt(divide(along, mu)), highest)
+    # `along` is left as a difference, so the ratio must not take all its digits.
+    across = rounded(jnp.clip(across, along, along * epsilon(u) ** -0.5))
+    return Beta(along, across, divide(u, size), groups)
+
+
+def prox_input(beta: Beta, radius: Array, v: Array, u: Array) -> Array:
+    """The point whose prox, at the step 1 / along, minimises h(y) - u.y + |y - v|^2 / 2 in beta.
+
+    With w = u + beta v split along and across n, a free group has y = s e and the multiplier
+    radius e, where e = w_along / (along s + radius) + w_across / (across s + radius) has norm 1.
+    """
+    if beta.direction is None:
+        return v + u / beta.along
+    n, w = beta.direction, u + beta.times(v)
+    height = beta.total(n * w)
+    rest = w - height * n
+    squares = height**2, beta.total(rest**2)
+    turned = beta.across > beta.along
+    free = turned & (squares[0] + squares[1] > radius**2)
+    a, b, radius = (jnp.where(free, value, 1) for value in (*squares, radius))
+
+    def newton(_: int, s: Array) -> Array:  # on 1 / |e|, which is nearly linear in s
+        p, q = 1 / (beta.along * s + radius), 1 / (beta.across * s + radius)
+        square = a * p**2 + b * q**2
+        slope = a * beta.along * p**3 + b * beta.across * q**3
+        return s + square * (jnp.sqrt(square) - 1) / slope
+
+    least = jnp.maximum((root(a) - radius) / beta.along, (jnp.sqrt(a + b) - radius) / beta.across)
+    s = lax.fori_loop(0, NEWTON_STEPS, newton, least)
+    p, q = 1 / (beta.along * s + radius), 1 / (beta.across * s + radius)
+    e = (p * height * n + q * rest) * lax.rsqrt(a * p**2 + b * q**2)
+    return jnp.where(
+        free, (s + radius / beta.along) * e, jnp.where(turned, w / beta.along, v + u / beta.along)
+    )
