@@ -44,8 +44,9 @@ class Metric(Pytree):
         A, solve = problem.padded_A, self.solver(1.0, problem, beta.across, beta.relief)
 
         def step(z: Array, Az: Array, gradient: Array, target: Array, u: Array) -> Any:
-            z = z - solve(gradient + A.rmatvec(u + beta.times(Az - target)))
-            return z, A.matvec(z)
+            # A z follows the moves. Formed anew it would have z's rounding, which beta amplifies.
+            move = solve(gradient + A.rmatvec(u + beta.times(Az - target)))
+            return z - move, Az - A.matvec(move)
 
         return step
 
