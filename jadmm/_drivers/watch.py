@@ -13,7 +13,7 @@ from .._problem import Point, Problem
 from .._solution import History, SavedState, Solution, Status
 from ..methods._base import Method, State, value_rounding
 from .progress import Bar
-from .stopping import Test
+from .stopping import Test, settings
 
 RUNNING = -1
 # A history has at most this many epochs. Its last entry then stands for all the later ones.

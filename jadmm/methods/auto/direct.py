@@ -139,5 +139,5 @@ def sharpened(problem: Problem, beta: Array, point: Point, mu: Array) -> Array:
     proposed = beta * jnp.exp(-2 * jnp.arcsinh(t / 2))
 
     # y is found as a difference with u / beta, so a tiny beta would cost it its digits.
-    least = jnp.where(t > 0, eps ** (1 / 3) * divide(radius, B**2 * size), 0)
+    least = jnp.where(t > 0, eps**0.5 * divide(radius, B**2 * size), 0)
     return pooled(problem, jnp.clip(jnp.maximum(proposed, least), beta / rate, beta * rate))

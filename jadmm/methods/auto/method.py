@@ -77,7 +77,7 @@ class Auto(Method[AutoState]):
         from .restriction import can_restrict
         from .working_set import WorkingSet, capacity
 
-        if not can_restrict(problem) or self._forms_gram(problem):
+        if not can_restrict(problem) or self._forms_gram(problem) or self._plan(problem).sparse:
             return None
         size = capacity(problem)
         allowed = self.max_dense_columns is None or size <= self.max_dense_columns

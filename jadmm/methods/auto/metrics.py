@@ -75,9 +75,10 @@ class DenseMetric(Metric):
     def solver(
         self, weight: Any, problem: Problem, beta: Array, relief: Array | None = None
     ) -> Map:
-        return cholesky_solver(
-            weight * self.matrix + problem.padded_A.entries(beta.dtype).gram(beta)
-        )
+        return self.solver_with(weight, problem.padded_A, beta)
+
+    def solver_with(self, weight: Any, A: Operator, beta: Array) -> Map:
+        return cholesky_solver(weight * self.matrix + A.entries(beta.dtype).gram(beta))
 
     def exact_rows(self, problem: Problem) -> Array:
         return jnp.ones(problem.A.shape[0], bool)

@@ -14,12 +14,11 @@ from jax import Array, lax
 from ..._linalg import Map, divide, dot
 from ..._problem import Point, Problem
 from ...losses._base import Snapshot
-from ...operators import Operator
 from ...operators._base import Padded
 from ...penalties._norms import Norm
 from .._base import Pool, Report, State, lanes_within_memory
 from . import settings
-from .metrics import Metric
+from .metrics import DenseMetric, Metric
 from .restriction import Restriction, graph_of, restriction
 from .wrapper import Wrapper
 
@@ -37,15 +36,18 @@ class SetMetric(Metric):
     inside: Metric
     chosen: Restriction
 
-    def solver(self, weight: Any, A: Operator, beta: Array) -> Map:
-        entries, rows, own = self.chosen
+    def solver(
+        self, weight: Any, problem: Problem, beta: Array, relief: Array | None = None
+    ) -> Map:
+        A, (entries, rows, own) = problem.padded_A, self.chosen
+        assert isinstance(self.inside, DenseMetric)
         own = Padded(own, len(entries) - own.shape[1])
-        solve = self.inside.solver(weight, own, beta[rows])
+        solve = self.inside.solver_with(weight, own, beta[rows])
         diagonal = weight * self.scale + A.entries(beta.dtype).squares_rmatvec(beta)
         return lambda vector: (vector / diagonal).at[entries].set(solve(vector[entries]))
 
-    def exact_rows(self, A: Operator) -> Array:
-        return jnp.ones(A.shape[0], bool)
+    def exact_rows(self, problem: Problem) -> Array:
+        return jnp.ones(problem.A.shape[0], bool)
 
 
 class SetState(State):
