@@ -35,7 +35,8 @@ problem = jadmm.Problem(
     penalties.isotropic(0.002 / clean.size, axes=2),  # the loss is a mean over the pixels
     A=operators.gradient(clean.shape),
 )
-solution = jadmm.solve(problem, tol=1e-2)
+# A picture needs no proof, and under so strong a blur a proof takes far longer than the picture.
+solution = jadmm.run(problem, epochs=10, check=False)
 print(solution)
 
 images = {"original": clean, "blurred": blurred, "total variation": solution.x}

@@ -77,6 +77,19 @@ class Pairs(Penalty):
         return jnp.where(self.norms(s).max() <= self.strength, 0.0, jnp.inf)
 
 
+class Cube(Penalty):
+    radius: float
+
+    def value(self, y):
+        return jnp.where(jnp.abs(y).max() <= self.radius, 0.0, jnp.inf)
+
+    def prox(self, v, step):
+        return jnp.clip(v, -self.radius, self.radius)
+
+    def conjugate(self, s):
+        return self.radius * jnp.abs(s).sum()
+
+
 class Ring(Operator):
     """Weighted differences around a cycle."""
 

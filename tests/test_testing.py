@@ -7,7 +7,7 @@ import pytest
 
 from jadmm import losses, penalties, testing
 
-from .own_parts import ElasticNet, Head, Lasso, NonNegative, Pairs, Ring, SparseRing, soft
+from .own_parts import Cube, ElasticNet, Head, Lasso, NonNegative, Pairs, Ring, SparseRing, soft
 
 
 def changed(base, **members):
@@ -20,6 +20,7 @@ def changed(base, **members):
         Lasso(np.array([0.5, 2.0, 0.1])),
         ElasticNet(0.5),
         NonNegative(),
+        Cube(2.0),
         Pairs(0.7, 5),
         penalties.l1(0.3, lower=[-1, 0, 0.5], upper=[1, np.inf, 2]),
         penalties.isotropic(0.3, 2),
