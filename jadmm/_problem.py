@@ -101,7 +101,7 @@ class Problem(Pytree):
 
     @property
     def B_diagonal(self) -> Array | float | None:
-        return -1.0 if self.B is None else self.B.diagonal
+        return -1.0 if self.B is None else self.B.known_diagonal
 
     @property
     def is_composite(self) -> bool:
@@ -123,7 +123,7 @@ class Problem(Pytree):
         """The size that h sets for each row's multiplier, or zero where it sets none."""
         if self.B_diagonal is None:
             return jnp.zeros(self.A.shape[0], y.dtype)
-        return jnp.abs(self.penalty.radius(y) / self.B_diagonal)
+        return jnp.abs(self.penalty.subgradient_size(y) / self.B_diagonal)
 
     def shifted(self, Ax: Array) -> Array:
         return Ax if self.c is None else Ax - self.c

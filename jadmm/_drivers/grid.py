@@ -82,7 +82,7 @@ def _zeroing_strength(problem: Problem) -> tuple[Array, Array]:
     of any multiplier upwards. Just above that the solver's y may only tend to zero, so it is tried.
     """
     problem = lax.stop_gradient(problem)
-    loss, margin = problem.loss, MARGIN if problem.A.diagonal is None else DIAGONAL_MARGIN
+    loss, margin = problem.loss, MARGIN if problem.A.known_diagonal is None else DIAGONAL_MARGIN
     tol = jnp.asarray(default_tol(loss.dtype), loss.dtype)
 
     def attempt(old: _Search) -> _Search:
@@ -97,7 +97,7 @@ def _zeroing_strength(problem: Problem) -> tuple[Array, Array]:
             progress=False,
         )
         # Entries with no strength of their own never become zero.
-        zero = ~jnp.where(problem.penalty.radius(solution.y) > 0, solution.y, 0).any()
+        zero = ~jnp.where(problem.penalty.subgradient_size(solution.y) > 0, solution.y, 0).any()
         lowering = zero & ~old.near
         least = lax.cond(lowering, _least_dual_norm, lambda *_: 0 * tol, problem, solution.dual)
         strength = jnp.where(zero, old.strength, old.strength * old.factor)
@@ -123,7 +123,7 @@ def _least_dual_norm(problem: Problem, dual: Array) -> Array:
     """Lawson's reweighted least squares, among the multipliers with the same A^T u."""
     A, penalty, eps = problem.padded_A, problem.penalty, epsilon(dual)
     best = penalty.zeroing_factor(problem.subgradient(dual))
-    if problem.B is not None or A.diagonal is not None or not dual.size:
+    if problem.B is not None or A.known_diagonal is not None or not dual.size:
         return best
     target, ones = A.rmatvec(dual), jnp.ones(A.shape[1], dual.dtype)
     size = jnp.linalg.norm(target)

@@ -171,7 +171,7 @@ def _with_empty_rows_free(problem: Problem, point: Point, beta: Array) -> Point:
     empty = penalty.block_max(entries.squares_matvec(jnp.ones_like(x))) == 0
     direction = entries.map(lambda zeros: jnp.copysign(jnp.ones_like(zeros), zeros)).matvec(x)
     direction = divide(direction, penalty.block_max(jnp.abs(direction)))
-    v = 2 * direction * penalty.radius(direction) / beta
+    v = 2 * direction * penalty.subgradient_size(direction) / beta
     y = penalty.prox_each(v, 1 / beta)
     return Point(point.x, *choose(empty, (y, beta * (v - y)), (point.y, point.dual)))
 

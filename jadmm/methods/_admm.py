@@ -50,7 +50,7 @@ def admm_steps(problem: Problem, beta: Array) -> Admm:
     entries = B.entries(dtype)
     metric = entries.squares_rmatvec(rows)
     metric = jnp.where(metric > 0, metric, rows.mean())
-    if B.diagonal is None:
+    if B.known_diagonal is None:
         unit, magnitudes = metric**-0.5, entries.map(jnp.abs)
         # The bound by magnitudes is exactly 1 for a diagonal B, which keeps that step exact.
         bound = peak(unit * magnitudes.rmatvec(rows * magnitudes.matvec(unit)))

@@ -66,7 +66,7 @@ def _default_beta(problem: Problem, curvature: Array, L: Array, a: Array) -> Arr
     energy = jnp.abs(loss.value_at(zero, loss.predict(zero)))
     row = problem.padded_A.entries(loss.dtype).squares_matvec(1 + zero).sum() / max(p, 1)
     natural = divide(curvature, row, one)
-    radius = problem.penalty.radius(jnp.zeros(problem.y_size, loss.dtype))
+    radius = problem.penalty.subgradient_size(jnp.zeros(problem.y_size, loss.dtype))
     beta = BETA_FACTOR * radius.sum() / max(len(radius), 1) * jnp.sqrt(divide(natural, energy, one))
     # Beyond L / a, the augmented term would cut the step by more than it speeds up the dual.
     return jnp.where(beta > 0, jnp.minimum(beta, divide(L, a, one)), natural)

@@ -98,7 +98,7 @@ class Operator(LinearMap):
         return 1
 
     @property
-    def diagonal(self) -> Array | float | None:
+    def known_diagonal(self) -> Array | float | None:
         """The diagonal, if the operator is known to be a diagonal matrix."""
         return None
 
@@ -232,8 +232,8 @@ class Scaled(Wrapper):
         return entries.map(lambda values: values * factors)
 
     @property
-    def diagonal(self) -> Array | None:
-        diagonal = self.operator.diagonal
+    def known_diagonal(self) -> Array | None:
+        diagonal = self.operator.known_diagonal
         return None if diagonal is None else self.factor * diagonal
 
 

@@ -80,8 +80,8 @@ class PerOutput(Wrapper):
         return width if width <= MAX_BANDWIDTH else 0
 
     @property
-    def diagonal(self) -> Array | float | None:
-        own = self.operator.diagonal
+    def known_diagonal(self) -> Array | float | None:
+        own = self.operator.known_diagonal
         return own if own is None or jnp.ndim(own) == 0 else jnp.repeat(own, self.k)
 
 

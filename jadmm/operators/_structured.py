@@ -37,7 +37,7 @@ class Identity(Operator):
         return 0
 
     @property
-    def diagonal(self) -> float:
+    def known_diagonal(self) -> float:
         return 1.0
 
 

@@ -139,9 +139,9 @@ class Penalty(Pytree):
 
     def room(self, s: Array) -> Array:
         """About how far each entry of s may move before h* has a kink or becomes infinite."""
-        return _duality.room(self.prox_each, s, self.radius(s))
+        return _duality.room(self.prox_each, s, self.subgradient_size(s))
 
-    def radius(self, like: Array) -> Array:
+    def subgradient_size(self, like: Array) -> Array:
         """The size of a subgradient in each entry, or zero if the penalty sets none."""
         if not self.has_conjugate:
             return jnp.zeros_like(like)

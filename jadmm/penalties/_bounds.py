@@ -45,7 +45,7 @@ class Box(Penalty):
     def room(self, s: Array) -> Array:
         return jnp.abs(s)
 
-    def radius(self, like: Array) -> Array:
+    def subgradient_size(self, like: Array) -> Array:
         return jnp.zeros_like(like)
 
 
@@ -84,11 +84,11 @@ class BoundedL1(Box):
         return jnp.where(self._unbounded(s), jnp.clip(s, -self.strength, self.strength), s)
 
     def gauge(self, s: Array) -> Array:
-        return largest_ratio(jnp.where(self._unbounded(s), jnp.abs(s), 0), self.radius(s))
+        return largest_ratio(jnp.where(self._unbounded(s), jnp.abs(s), 0), self.subgradient_size(s))
 
     def zeroing_factor(self, s: Array) -> Array:
         free = jnp.where(s > 0, self.upper > 0, self.lower < 0)
-        factor = largest_ratio(jnp.where(free, jnp.abs(s), 0), self.radius(s))
+        factor = largest_ratio(jnp.where(free, jnp.abs(s), 0), self.subgradient_size(s))
         return factor + Box.value(self, jnp.zeros_like(s))
 
     def room(self, s: Array) -> Array:
@@ -97,5 +97,5 @@ class BoundedL1(Box):
         above = jnp.where(self.upper > 0, jnp.abs(s - self.strength), farthest)
         return jnp.minimum(above, jnp.where(self.lower < 0, jnp.abs(s + self.strength), farthest))
 
-    def radius(self, like: Array) -> Array:
+    def subgradient_size(self, like: Array) -> Array:
         return jnp.broadcast_to(self.strength, like.shape)

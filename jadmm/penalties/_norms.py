@@ -34,18 +34,18 @@ class Norm(Penalty):
         return jnp.zeros((), s.dtype)
 
     def project(self, s: Array) -> Array:
-        return s * jnp.minimum(divide(self.radius(s), self.dual_norms(s)), 1)
+        return s * jnp.minimum(divide(self.subgradient_size(s), self.dual_norms(s)), 1)
 
     def gauge(self, s: Array) -> Array:
-        return largest_ratio(self.dual_norms(s), self.radius(s))
+        return largest_ratio(self.dual_norms(s), self.subgradient_size(s))
 
     def zeroing_factor(self, s: Array) -> Array:
         return self.gauge(s)
 
     def room(self, s: Array) -> Array:
-        return jnp.maximum(self.radius(s) - self.dual_norms(s), 0)
+        return jnp.maximum(self.subgradient_size(s) - self.dual_norms(s), 0)
 
-    def radius(self, like: Array) -> Array:
+    def subgradient_size(self, like: Array) -> Array:
         return jnp.broadcast_to(self.strength, like.shape)
 
 
@@ -95,12 +95,12 @@ class Isotropic(Norm):
         return jnp.sum(self.strength * self._norms(y))
 
     def prox(self, v: Array, step: Any) -> Array:
-        return _shrink_blocks(v, self.dual_norms(v), step * self.radius(v))
+        return _shrink_blocks(v, self.dual_norms(v), step * self.subgradient_size(v))
 
     def dual_norms(self, s: Array) -> Array:
         return jnp.tile(self._norms(s), self.axes)
 
-    def radius(self, like: Array) -> Array:
+    def subgradient_size(self, like: Array) -> Array:
         return jnp.tile(jnp.broadcast_to(self.strength, (len(like) // self.axes,)), self.axes)
 
     def block_max(self, values: Array) -> Array:
@@ -124,12 +124,12 @@ class GroupLasso(Norm):
         return jnp.sum(self.strength * root(self._sums(y * y)))
 
     def prox(self, v: Array, step: Any) -> Array:
-        return _shrink_blocks(v, self.dual_norms(v), step * self.radius(v))
+        return _shrink_blocks(v, self.dual_norms(v), step * self.subgradient_size(v))
 
     def dual_norms(self, s: Array) -> Array:
         return root(self._sums(s * s))[self.groups]
 
-    def radius(self, like: Array) -> Array:
+    def subgradient_size(self, like: Array) -> Array:
         return jnp.broadcast_to(self.strength, (self.count,))[self.groups]
 
     def block_max(self, values: Array) -> Array:
@@ -157,11 +157,11 @@ class SparseGroup(GroupLasso):
         return GroupLasso.dual_norms(self, s)
 
     def value(self, y: Array) -> Array:
-        entries = jnp.sum(self.radius(y) * y * jnp.sign(y))
+        entries = jnp.sum(self.subgradient_size(y) * y * jnp.sign(y))
         return self.l1_ratio * entries + (1 - self.l1_ratio) * GroupLasso.value(self, y)
 
     def prox(self, v: Array, step: Any) -> Array:
-        threshold = step * self.radius(v)
+        threshold = step * self.subgradient_size(v)
         v = soft_threshold(v, self.l1_ratio * threshold)
         return _shrink_blocks(v, self._group_norms(v), (1 - self.l1_ratio) * threshold)
 
@@ -186,12 +186,18 @@ class SparseGroup(GroupLasso):
         return lax.while_loop(rising, improve, (t, jnp.zeros_like(t)))[0][self.groups]
 
     def project(self, s: Array) -> Array:
-        cube, ball = self.l1_ratio * self.radius(s), (1 - self.l1_ratio) * self.radius(s)
+        cube, ball = (
+            self.l1_ratio * self.subgradient_size(s),
+            (1 - self.l1_ratio) * self.subgradient_size(s),
+        )
         clipped = jnp.clip(s, -cube, cube)
         norms = self._group_norms(s - clipped)
         return jnp.where(norms <= ball, s, clipped + (s - clipped) * divide(ball, norms))
 
     def room(self, s: Array) -> Array:
-        cube, ball = self.l1_ratio * self.radius(s), (1 - self.l1_ratio) * self.radius(s)
+        cube, ball = (
+            self.l1_ratio * self.subgradient_size(s),
+            (1 - self.l1_ratio) * self.subgradient_size(s),
+        )
         norms = self._group_norms(soft_threshold(s, cube))
         return jnp.maximum(cube - jnp.abs(s), 0) + jnp.maximum(ball - norms, 0)

@@ -91,8 +91,8 @@ class Blocks(Penalty):
     def room(self, s: Array) -> Array:
         return jnp.concatenate(self._each("room", s))
 
-    def radius(self, like: Array) -> Array:
-        return jnp.concatenate(self._each("radius", like))
+    def subgradient_size(self, like: Array) -> Array:
+        return jnp.concatenate(self._each("subgradient_size", like))
 
 
 class Custom(Penalty):

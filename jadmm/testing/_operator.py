@@ -30,8 +30,8 @@ def check_operator(operator: Operator) -> None:
             raise Fault(fault)
         if A.has_entries:
             _check_entries(A, x, Ax)
-        if (diagonal := A.diagonal) is not None:
-            _check_same("diagonal", np.reshape(diagonal, (1, -1)) * x, Ax)
+        if (diagonal := A.known_diagonal) is not None:
+            _check_same("known_diagonal", np.reshape(diagonal, (1, -1)) * x, Ax)
         check_derivative("matvec", A, lambda A, x: A.matvec(x), x)
 
 

@@ -92,7 +92,7 @@ def test_the_defaults_find_the_dual_ball_of_a_lasso(strength, dtype):
 
 @jax.jit
 def defaults(h, s):
-    return h.radius(s), h.room(s), h.project(s), h.gauge(s)
+    return h.subgradient_size(s), h.room(s), h.project(s), h.gauge(s)
 
 
 def test_the_default_gauge_keeps_its_digits_near_one():

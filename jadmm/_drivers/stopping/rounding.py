@@ -65,7 +65,7 @@ def loss_charge(loss: Loss, snapshot: Snapshot, diagonal: Array) -> Array:
 def penalty_charge(problem: Problem, point: Point) -> Array:
     """What the rounding of A x, eps/2 |A| |x|, may hide in h or in the constraint."""
     (x, y, dual), A = point, problem.padded_A
-    if A.diagonal is not None:
+    if A.known_diagonal is not None:
         return jnp.zeros((), x.dtype)
     error = epsilon(x) / 2 * A.entries(x.dtype).map(jnp.abs).matvec(jnp.abs(x))
     # A row on equal entries cancels exactly, which shows in its product with x's trailing digits.

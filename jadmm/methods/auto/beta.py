@@ -63,7 +63,7 @@ def beta_range(problem: Problem, metric: Metric, snapshot: Snapshot, point: Poin
         gain = largest(snapshot.gradient**2 / metric.diagonal) / 2
         energy = jnp.maximum(jnp.abs(snapshot.value) + problem.penalty.value(point.y), gain)
         # |y| is at most energy / radius, so a row on columns of tiny scale is this stiff at least.
-        radius = divide(problem.penalty.radius(point.y), jnp.abs(diagonal))
+        radius = divide(problem.penalty.subgradient_size(point.y), jnp.abs(diagonal))
         least = divide(radius**2, energy)
         natural = _blended(problem, curvature + least)
         first = pooled(problem, natural * jnp.where(least > 0, least / natural, 1e-4) ** 0.25)
@@ -95,7 +95,7 @@ def without_remnants(
     if not (problem.is_composite and problem.penalty.has_conjugate):
         return y
     size = pooled(problem, jnp.abs(y))
-    fading = (size < pooled(problem, travel.By)) & (problem.penalty.radius(y) > 0)
+    fading = (size < pooled(problem, travel.By)) & (problem.penalty.subgradient_size(y) > 0)
     return jnp.where(fading & (span.natural * size**2 < REMNANT * jnp.abs(value)), 0, y)
 
 

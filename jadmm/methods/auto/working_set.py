@@ -169,7 +169,7 @@ def _multipliers(
     """
     penalty, graph, d = problem.penalty, graph_of(problem), problem.loss.dim
     assert isinstance(penalty, Norm)
-    bounds, gradient = penalty.radius(y), snapshot.gradient[:d]
+    bounds, gradient = penalty.subgradient_size(y), snapshot.gradient[:d]
     held, on_edges = penalty.block_max(jnp.abs(y))[-d:] == 0, dual[:-d]
     if graph is not None and len(on_edges):
         sizes = graph.replace(values=jnp.abs(graph.values))
