@@ -64,7 +64,7 @@ def relaxed_steps(
     count: int,
 ) -> Steps:
     """Over-relaxed ADMM. `change(move)` estimates how grad f differs from the snapshot's."""
-    B, radius = problem.B_diagonal, problem.penalty.radius(start.y)
+    B, radius = problem.B_diagonal, problem.penalty.subgradient_size(start.y)
     assert B is not None
 
     @jax.checkpoint
@@ -93,7 +93,7 @@ def total_variation_step(problem: Problem, snapshot: Snapshot, metric: SparseMet
     Given the signs of y, the linear step with a beta of infinity on the rows that are zero, and of
     0 on the others, is that limit. Signs are piecewise constant, so its derivative is right.
     """
-    h, strengths = metric.base, problem.penalty.radius(snapshot.x[1:])
+    h, strengths = metric.base, problem.penalty.subgradient_size(snapshot.x[1:])
     v = h * snapshot.x - snapshot.gradient
     signs = total_variation_signs(*lax.stop_gradient((h, v, strengths)))
     infinity = lax.stop_gradient(h.sum()) * len(h) / epsilon(h)
@@ -127,7 +127,7 @@ def sharpened(problem: Problem, beta: Array, point: Point, mu: Array) -> Array:
     unit = jnp.sqrt(divide(mu, beta)) / B  # the move of y that costs mu
 
     # y's distance from the nearest kink: 0 under a norm, or a bound within sight.
-    radius, size = penalty.radius(y), pooled(problem, jnp.abs(y))
+    radius, size = penalty.subgradient_size(y), pooled(problem, jnp.abs(y))
     distance = sight = rate**0.5 * unit
     if penalty.is_constraint:
         for side in (sight, -sight):
