@@ -185,7 +185,7 @@ def _sharp_beta(problem: Problem, point: Point, span: BetaRange) -> Array:
     v = point.y + step * problem.subgradient(point.dual)
     _, moved = jax.jvp(lambda v: problem.penalty.prox_each(v, step), (v,), (nudge,))
     held, free = (pooled(problem, jnp.abs(part)) for part in (nudge - moved, moved))
-    lowest, highest = span.first * epsilon(v) ** 0.25, span.natural * HELD * epsilon(v) ** -0.7
+    lowest, highest = span.first * epsilon(v) ** 0.125, span.natural * HELD * epsilon(v) ** -0.7
     beta = span.first * divide(held, free, jnp.inf)
     return span.clip(jnp.clip(beta, lowest, highest))
 
