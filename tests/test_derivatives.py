@@ -33,7 +33,7 @@ def unrolled(problem):
     return jadmm.run(problem, epochs=40)
 
 
-def check(case, names, fit=implicit, reverse=True, step=1e-4):
+def check(case, names, fit=implicit, reverse=True, step=1e-4, intercept=lambda b: b):
     """Compares the derivative along one random direction in each named input."""
     rng = np.random.default_rng(0)
     values = {name: np.asarray(getattr(case, name), float) for name in names}
@@ -43,7 +43,8 @@ def check(case, names, fit=implicit, reverse=True, step=1e-4):
         return case.but(**{n: values[n] + amounts[k] * directions[n] for k, n in enumerate(names)})
 
     def exact(amounts):
-        return np.hstack(moved(amounts).optimum(precise=True))
+        optimum = moved(amounts).optimum(precise=True)
+        return np.hstack(optimum._replace(intercept=intercept(optimum.intercept)))
 
     shifts = step * np.eye(len(names))
     expected = np.column_stack([(exact(s) - exact(-s)) / (2 * step) for s in shifts])
@@ -246,3 +247,32 @@ def test_reverse_mode_stores_states_not_steps_or_copies_of_X(method):
 
     state = jax.eval_shape(method.init, case.problem())
     assert stored(20) - stored(10) <= 10 * sum(leaf.size for leaf in jax.tree.leaves(state))
+
+
+@pytest.mark.parametrize("n", [N, 5000], ids=["all rows", "sampled"])
+def test_a_run_has_the_gradient_of_its_output_from_the_first_epoch(n):
+    case = random_case(n=n, l2=0.01, intercept=True)
+    direction = np.random.default_rng(1).normal(size=case.X.shape)
+
+    def first(amounts, epochs):
+        moved = case.but(strength=0.02 + 0.02 * amounts[0], X=case.X + amounts[1] * direction)
+        return jadmm.run(moved.problem(), epochs=epochs, check=False).x[0]
+
+    for epochs in (1, 2, 3, 300) if n == N else (1, 3):
+        both = jax.jit(jax.value_and_grad(functools.partial(first, epochs=epochs)))
+        differences = [(both(h)[0] - both(-h)[0]) / 2e-8 for h in 1e-8 * np.eye(2)]
+        np.testing.assert_allclose(both(np.zeros(2))[1], differences, rtol=0.02, err_msg=epochs)
+
+
+def test_the_derivative_at_edge_weights_of_zero_is_from_above():
+    case = random_case("squared", edge_weights=np.array([0, 0, 1.0, 0, 0]), strength=0.1)
+
+    def fit(weights):
+        return outputs(jadmm.solve(case.but(edge_weights=weights).problem(), tol=1e-10))
+
+    def exact(weights):
+        return np.hstack(case.but(edge_weights=weights).optimum(precise=True))
+
+    at = case.edge_weights
+    expected = np.column_stack([(exact(at + h) - exact(at)) / 1e-5 for h in 1e-5 * np.eye(5)])
+    np.testing.assert_allclose(jax.jit(jax.jacrev(fit))(at), expected, atol=1e-3)

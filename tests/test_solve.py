@@ -150,3 +150,22 @@ def test_float32(x64):
         solution = assert_solves(case, tol=1e-4)
     floats = {leaf.dtype for leaf in jax.tree.leaves(solution) if leaf.dtype.kind == "f"}
     assert floats == {np.dtype(np.float32)}
+
+
+def test_a_run_without_the_check_has_the_same_point_and_claims_nothing():
+    checked, quick = (jadmm.run(CASE.problem(), epochs=7, check=check) for check in (True, False))
+    assert checked.converged and quick.status == Status.MAX_EPOCHS
+    np.testing.assert_allclose(quick.x, checked.x, atol=1e-12)
+    assert quick.gap == quick.history.gap[-1] < 1e-6
+
+
+def test_a_huge_max_epochs_costs_no_memory():
+    found = jax.eval_shape(lambda problem: jadmm.solve(problem, max_epochs=10**9), CASE.problem())
+    assert found.history.gap.shape == (100_000,)
+
+
+def test_debug_nans_and_strict_promotion_are_quiet():
+    with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
+        solution = assert_solves(CASE)
+        assert np.isinf(solution.history.gap[-1])
+    assert np.isnan(jadmm.solve(CASE.problem()).history.gap[-1])

@@ -16,6 +16,15 @@ from ._family import Family
 NEWTON_STEPS = 20
 
 
+@jax.custom_jvp
+def _softplus(a: Array) -> Array:
+    """log(1 + exp(a)). On a CPU this form fuses with the mean, and `jax.nn.softplus` does not."""
+    return jnp.maximum(a, 0) + jnp.log1p(jnp.exp(-jnp.abs(a)))
+
+
+_softplus.defjvps(lambda change, _, a: change * jax.nn.sigmoid(a))
+
+
 class Margin(Family):
     """A loss of label * t, for labels in {-1, 1}, whose l* is finite for -label r in [0, 1]."""
 
@@ -42,7 +51,7 @@ class Logistic(Margin):
 
     def value(self, t: Array, target: Array) -> Array:
         # optax's cross-entropy takes two logarithms a row, which would be a tenth of a solve.
-        return jax.nn.softplus(-(target * t))
+        return _softplus(-(target * t))
 
     def slope(self, t: Array, target: Array) -> Array:
         return -(target * jax.nn.sigmoid(-(target * t)))

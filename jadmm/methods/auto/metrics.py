@@ -94,7 +94,7 @@ def dense_metric(curvature: Curvature, diagonal: Array | None, damping: Any) -> 
     """The metric from all rows, or from a sample of them and the exact `diagonal`."""
     matrix = curvature.dense()
     found = diagonal_of(matrix)
-    diagonal = found if diagonal is None else diagonal
+    diagonal = found if diagonal is None else jnp.where(diagonal > 0, diagonal, found)
     # Only a real shortfall is made up: on a column with a large mean, a few percent of sampling
     # error would swamp the curvature that matters. For that reason damping skips the means too.
     missed = jnp.maximum(diagonal - 1.2 * found, 0)

@@ -1,0 +1,51 @@
+"""Wide problems whose answers are sparse, and the way back when they are not."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import jadmm
+
+from ...oracle import Case, assert_solves
+
+N, D = 400, 1300
+rng = np.random.default_rng(0)
+X = sp.random_array((N, D), density=0.02, rng=rng, data_sampler=rng.standard_normal).toarray()
+SIGNAL = X[:, :20].sum(axis=1) + 0.3 * rng.normal(size=N)
+LASSO = Case(X, SIGNAL, "squared", operator="identity", sparse=True, intercept=True)
+MODELS = {
+    "lasso": LASSO,
+    "groups": LASSO.but(penalty="group", groups=np.arange(D) // 5),
+    "graph": LASSO.but(operator="graph_guided", edges=np.c_[: D - 1, 1:D], loss="logistic", targets=np.sign(SIGNAL)),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_sparse_and_dense_answers(name):
+    case = MODELS[name]
+    assert jadmm.methods.auto().shortcut(case.problem()) is not None
+    few = assert_solves(case.but(strength=4e-3))
+    assert 0 < np.count_nonzero(few.y[-D:]) < 250 and few.epochs < 30
+    assert jadmm.solve(case.but(strength=4e-3).problem(), init=few).epochs <= 2
+    many = assert_solves(case.but(strength=1e-4, l2=1e-2))
+    assert np.count_nonzero(many.y[-D:]) > 400
+
+
+def test_a_path_on_dense_columns_that_outgrows_the_set():
+    case = LASSO.but(X=rng.normal(size=(60, 2100)) + 50, targets=rng.normal(size=60), sparse=False, l2=0.3)
+    strengths = np.geomspace(0.3, 1e-3, 6)
+    fits = jadmm.sweep(case.problem(), strengths)
+    assert np.count_nonzero(fits.y[0]) < 100 and np.count_nonzero(fits.y[-1]) > 400
+    for k, strength in enumerate(strengths):
+        own = case.but(strength=strength)
+        lane = jax.tree.map(lambda leaf, k=k: leaf[k], fits)
+        assert_solves(own, lane, own.but(X=own.X - 50).optimum().objective)
+
+
+def test_the_derivative():
+    def size(strength):
+        return (jadmm.solve(LASSO.but(strength=strength).problem(), tol=1e-10).x ** 2).sum()
+
+    above, below = ((LASSO.but(strength=4e-3 + h).optimum().x ** 2).sum() for h in (1e-6, -1e-6))
+    np.testing.assert_allclose(jax.jit(jax.grad(size))(4e-3), (above - below) / 2e-6, rtol=1e-3)
