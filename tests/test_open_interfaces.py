@@ -67,7 +67,9 @@ def optimum(strength, scale=1.0):
 def test_a_proof_a_sweep_and_a_gradient(method):
     solution, least = jadmm.solve(problem(0.05), method), optimum(0.05)[0]
     assert solution.converged and f"{method.name}.epochs" in solution.state
-    assert solution.objective - least - 1e-10 <= jadmm.certify(problem(0.05), solution) <= 2e-6 * least
+    assert (
+        solution.objective - least - 1e-10 <= jadmm.certify(problem(0.05), solution) <= 2e-6 * least
+    )
 
     fits = jadmm.sweep(problem(1.0), [0.01, 0.2], method=method)
     assert fits.converged.all()

@@ -71,7 +71,9 @@ def test_the_derivative_of_a_sweep_is_that_of_its_solves():
     strengths = STRENGTHS[[0, 2, 4]]
     by_strength, by_scale = jax.jit(jax.grad(swept, (0, 1)))(strengths, 1.0)
     singles = np.array([jax.jit(jax.grad(exact, (0, 1)))(s, 1.0) for s in strengths])
-    np.testing.assert_allclose(np.r_[by_strength, by_scale], np.r_[singles[:, 0], singles[:, 1].sum()], rtol=1e-3)
+    np.testing.assert_allclose(
+        np.r_[by_strength, by_scale], np.r_[singles[:, 0], singles[:, 1].sum()], rtol=1e-3
+    )
 
 
 def test_relative_strengths_keep_their_ratios_and_others_warn():
@@ -90,7 +92,12 @@ def test_relative_strengths_keep_their_ratios_and_others_warn():
 
 @pytest.mark.parametrize(
     ("weights", "message"),
-    [(FOLDS[0], r"shape \(F, 5000\)"), (-FOLDS, "at least 0"), (0 * FOLDS, "sum of each row"), (np.nan * FOLDS, "finite")],
+    [
+        (FOLDS[0], r"shape \(F, 5000\)"),
+        (-FOLDS, "at least 0"),
+        (0 * FOLDS, "sum of each row"),
+        (np.nan * FOLDS, "finite"),
+    ],
 )
 def test_bad_weights(weights, message):
     with pytest.raises(ValueError, match=message):

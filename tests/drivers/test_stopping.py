@@ -134,4 +134,6 @@ def test_float32_sums_over_eight_million_sorted_sparse_rows():
     X = sp.csr_array((np.full(n, 0.1, np.float32), np.zeros(n, np.int32), np.arange(n + 1)))
     loss = losses.logistic(X, np.arange(n) < 0.6 * n)
     expected = -np.float32(0.1) * (0.6 - 0.4) / 2
-    assert float(jax.jit(type(loss).gradient)(loss, np.zeros(1, np.float32))[0]) == pytest.approx(expected, rel=3e-5)
+    assert float(jax.jit(type(loss).gradient)(loss, np.zeros(1, np.float32))[0]) == pytest.approx(
+        expected, rel=3e-5
+    )

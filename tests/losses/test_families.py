@@ -17,7 +17,9 @@ rng = np.random.default_rng(4)
 COMMON = {"intercept": True, "weights": np.ones(N), "offset": 0.3 * rng.normal(size=N)}
 MATRIX = COMMON | {"offset": 0.3 * rng.normal(size=(N, 3))}
 TASKS = random_case("squared", **MATRIX)
-CASES = {name: random_case(name, **COMMON) for name in ("glm_poisson", "tweedie", "glm_huber", "hinge")} | {
+CASES = {
+    name: random_case(name, **COMMON) for name in ("glm_poisson", "tweedie", "glm_huber", "hinge")
+} | {
     "quantile": random_case("quantile", level=0.77, **COMMON),
     "multinomial": random_case("multinomial", **MATRIX),
     "outputs": TASKS.but(targets=np.c_[TASKS.targets, rng.normal(size=N), 100 - TASKS.targets]),
@@ -32,11 +34,20 @@ def test_values_are_those_of_scikit_learn_and_optax(seed, power):
     signs = np.array([1, -1, 1, -1, 1])
     pairs = [
         (losses.poisson(X, counts).value(v), metrics.mean_poisson_deviance(counts, mean) / 2),
-        (losses.tweedie(X, counts, power).value(v), metrics.mean_tweedie_deviance(counts, mean, power=power) / 2),
-        (losses.huber(X, counts, 0.7).value(v), optax.losses.huber_loss(v, 1.0 * counts, delta=0.7).mean()),
+        (
+            losses.tweedie(X, counts, power).value(v),
+            metrics.mean_tweedie_deviance(counts, mean, power=power) / 2,
+        ),
+        (
+            losses.huber(X, counts, 0.7).value(v),
+            optax.losses.huber_loss(v, 1.0 * counts, delta=0.7).mean(),
+        ),
         (losses.hinge(X, signs).value(v), metrics.hinge_loss(signs, v)),
         (losses.quantile(X, counts, 0.2).value(v), metrics.mean_pinball_loss(counts, v, alpha=0.2)),
-        (losses.multinomial(X, labels, 3).value(t.ravel()), metrics.log_loss(labels, np.asarray(jax.nn.softmax(t)), labels=range(3))),
+        (
+            losses.multinomial(X, labels, 3).value(t.ravel()),
+            metrics.log_loss(labels, np.asarray(jax.nn.softmax(t)), labels=range(3)),
+        ),
         (losses.squared(X, 2 * t).value(t.ravel()), (t**2).sum() / 10),
     ]
     np.testing.assert_allclose(*np.array(pairs, float).T, rtol=1e-9)
@@ -46,7 +57,9 @@ def test_the_logistic_value_has_the_right_slope_at_zero_and_far_from_it():
     loss = losses.logistic([[1.0]], [1])
     for t in (0.0, 30.0, -800.0):
         value, slope = jax.value_and_grad(lambda t: loss.value([t]))(t)
-        np.testing.assert_allclose([value, slope], [np.logaddexp(0, -t), -1 / (1 + np.exp(t))], rtol=1e-14)
+        np.testing.assert_allclose(
+            [value, slope], [np.logaddexp(0, -t), -1 / (1 + np.exp(t))], rtol=1e-14
+        )
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -55,7 +68,11 @@ def test_against_cvxpy_with_a_proof_and_weights_as_repeated_rows(name):
     optimum = case.optimum().objective
     solution = assert_solves(case, optimum=optimum)
     assert solution.intercept.shape == case.outputs
-    assert solution.objective - optimum - 1e-10 <= jadmm.certify(case.problem(), solution) <= 2e-6 * optimum
+    assert (
+        solution.objective - optimum - 1e-10
+        <= jadmm.certify(case.problem(), solution)
+        <= 2e-6 * optimum
+    )
 
     counts = rng.integers(0, 4, N)
     rows = {k: np.repeat(getattr(case, k), counts, axis=0) for k in ("X", "targets", "offset")}
@@ -81,9 +98,16 @@ def test_counts_from_nearly_all_zero_to_the_millions(name):
     rare = case.but(targets=1.0 * (np.arange(N) == 3), strength=1e-3)
     assert_solves(rare)
     # Scaling the counts by s scales the loss by s^(2 - power), and moves only the intercept.
-    plain, factor = jadmm.solve(case.problem(), tol=1e-10), 1e6 ** (1 if name == "glm_poisson" else 0.5)
-    large = jadmm.solve(case.but(targets=1e6 * case.targets, strength=factor * case.strength).problem())
-    assert large.converged and large.objective == pytest.approx(factor * case.optimum().objective, rel=1e-6)
+    plain, factor = (
+        jadmm.solve(case.problem(), tol=1e-10),
+        1e6 ** (1 if name == "glm_poisson" else 0.5),
+    )
+    large = jadmm.solve(
+        case.but(targets=1e6 * case.targets, strength=factor * case.strength).problem()
+    )
+    assert large.converged and large.objective == pytest.approx(
+        factor * case.optimum().objective, rel=1e-6
+    )
     np.testing.assert_allclose(large.x, plain.x, atol=2e-3)
 
 
@@ -119,7 +143,9 @@ def test_a_softmax_holds_no_copy_of_X_for_each_class():
     A = operators.per_output(operators.differences(30), k)
     problem = jadmm.Problem(losses.multinomial(X, np.arange(len(X)) % k), penalties.l1(1.0), A)
     shapes = jax.jit(jadmm.solve).lower(problem).as_text()
-    assert not any(size in shapes for size in ("100000x240", "100000x30x8", "100000x8x30", "8x100000x30"))
+    assert not any(
+        size in shapes for size in ("100000x240", "100000x30x8", "100000x8x30", "8x100000x30")
+    )
 
 
 X, ONES = np.ones((3, 2)), np.ones(3)

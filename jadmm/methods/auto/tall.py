@@ -16,7 +16,14 @@ from .sampling import Sample, draw
 
 
 def tall_survey(
-    loss: Loss, snapshot: Snapshot, floor: Array, reach: Array, damping: Any, plan: Plan, seed: Array, calm: Array
+    loss: Loss,
+    snapshot: Snapshot,
+    floor: Array,
+    reach: Array,
+    damping: Any,
+    plan: Plan,
+    seed: Array,
+    calm: Array,
 ) -> tuple[Curvature, Metric, Sample]:
     """The curvature of the drawn rows alone, the metric, and the batches among those rows.
 
@@ -42,5 +49,7 @@ def tall_survey(
     drawn = snapshot._replace(predictions=snapshot.predictions[rows])
     curvature = loss.take(rows, 1.0, distinct=False).curvature(drawn, floor, reach[rows])
     sample = Sample(jnp.arange(steps * b, dtype=np.int32).reshape(steps, b), scales, 0 * floor)
-    part = curvature.take(sample.rows[:HESSIAN_BATCHES].ravel(), scales[:HESSIAN_BATCHES].ravel() / HESSIAN_BATCHES)
+    part = curvature.take(
+        sample.rows[:HESSIAN_BATCHES].ravel(), scales[:HESSIAN_BATCHES].ravel() / HESSIAN_BATCHES
+    )
     return curvature, dense_metric(part, diagonal, settings.SAMPLED_DAMPING * damping), sample

@@ -17,7 +17,9 @@ LASSO = Case(X, SIGNAL, "squared", operator="identity", sparse=True, intercept=T
 MODELS = {
     "lasso": LASSO,
     "groups": LASSO.but(penalty="group", groups=np.arange(D) // 5),
-    "graph": LASSO.but(operator="graph_guided", edges=np.c_[: D - 1, 1:D], loss="logistic", targets=np.sign(SIGNAL)),
+    "graph": LASSO.but(
+        operator="graph_guided", edges=np.c_[: D - 1, 1:D], loss="logistic", targets=np.sign(SIGNAL)
+    ),
 }
 
 
@@ -33,7 +35,9 @@ def test_sparse_and_dense_answers(name):
 
 
 def test_a_path_on_dense_columns_that_outgrows_the_set():
-    case = LASSO.but(X=rng.normal(size=(60, 2100)) + 50, targets=rng.normal(size=60), sparse=False, l2=0.3)
+    case = LASSO.but(
+        X=rng.normal(size=(60, 2100)) + 50, targets=rng.normal(size=60), sparse=False, l2=0.3
+    )
     strengths = np.geomspace(0.3, 1e-3, 6)
     fits = jadmm.sweep(case.problem(), strengths)
     assert np.count_nonzero(fits.y[0]) < 100 and np.count_nonzero(fits.y[-1]) > 400

@@ -8,7 +8,7 @@ import pytest
 import jadmm
 from jadmm import Status, methods
 
-from .oracle import D, assert_solves, random_case
+from ..oracle import D, assert_solves, random_case
 
 pytestmark = pytest.mark.core
 

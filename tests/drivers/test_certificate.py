@@ -8,7 +8,7 @@ from sklearn.datasets import load_digits
 
 import jadmm
 
-from .oracle import Case, assert_solves, random_case
+from ..oracle import Case, assert_solves, random_case
 
 GRAPH_ONLY = random_case("huber_hinge", operator="graph", intercept=True)
 CASES = {

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 import jadmm
 from jadmm import methods, penalties
 
-from .oracle import Case, D, N, random_case
+from ..oracle import Case, D, N, random_case
 
 rng = np.random.default_rng(2)
 WEIGHTED = {"l2": 0.01, "weights": rng.uniform(0.5, 2, N), "edge_weights": rng.uniform(0.5, 2, 5)}

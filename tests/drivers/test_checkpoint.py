@@ -60,9 +60,9 @@ def resumed(tmp_path_factory):
     np.savez(folder / "asvrg.npz", **stochastic(2).state)
     code = (
         "import sys, jax; jax.config.update('jax_enable_x64', True);"
-        "from tests.test_checkpoint import resume; resume(sys.argv[1])"
+        "from tests.drivers.test_checkpoint import resume; resume(sys.argv[1])"
     )
-    subprocess.run([sys.executable, "-c", code, folder], cwd=Path(__file__).parents[1], check=True)
+    subprocess.run([sys.executable, "-c", code, folder], cwd=Path(__file__).parents[2], check=True)
 
     def load(name):
         with np.load(folder / f"{name}_resumed.npz") as saved:

@@ -13,7 +13,7 @@ from jax.experimental.sparse import BCOO, BCSR
 import jadmm
 from jadmm import Problem, losses, methods, operators, penalties
 
-from .oracle import EDGES, D, N, assert_solves, random_case
+from ..oracle import EDGES, D, N, assert_solves, random_case
 
 rng = np.random.default_rng(3)
 CLEAN = random_case()
