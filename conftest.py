@@ -19,7 +19,7 @@ gc.set_threshold(100_000)  # tracing makes many small objects, and few cycles
 
 # The tests that get each marker, by a pattern in their id. Moving a file leaves it in.
 MARKED = {
-    "quick": r"test_(solve|sweep|certificate|grid|structure|pytree|rows|penalties)\.py"
+    "quick": r"test_(solve|sweep|certificate|structure|pytree|rows|penalties)\.py"
     r"|never_falsely\[logistic",
     "extras": r"test_(host|plot|own_file)\.py|check_estimator\[GraphGuidedClassifierCV"
     r"|reference_has_every",
