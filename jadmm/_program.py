@@ -25,7 +25,9 @@ class Program:
         self.example = jax.tree.map(_shape_and_dtype, example)
         # A fresh lambda defeats JAX's cache of traces.
         trace = jax.make_jaxpr(lambda function, args: function(*args), return_shape=True)
-        with jax.default_matmul_precision("highest"):
+        # Each equation records its mesh, and the solvers run under another one than their caller.
+        no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+        with jax.default_matmul_precision("highest"), no_mesh:
             closed, result = trace(function, self.example)
             self.jaxpr, self.result = closed.jaxpr, jax.tree.structure(result)
             self.key = self.result, jax.tree.structure(self.example), _with_derivatives(self.jaxpr)

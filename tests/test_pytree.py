@@ -165,3 +165,11 @@ def half_square(t, target):
 def test_a_loss_with_a_named_function_can_be_pickled():
     loss = pickle.loads(pickle.dumps(losses.linear_model(half_square, np.eye(2), [1.0, 3.0])))
     assert loss.value([0.0, 0.0]) == 2.5
+
+
+def test_a_function_that_is_given_under_an_explicit_mesh():
+    with jax.set_mesh(jax.make_mesh((1,), ("rows",), (jax.sharding.AxisType.Explicit,))):
+        points, shift = jax.device_put(np.eye(2), jax.P("rows")), jnp.arange(2.0)
+        loss = losses.finite_sum(lambda x, point: jnp.sum((x - point - shift) ** 2), points, 2)
+        solution = jadmm.solve(jadmm.Problem(loss, penalties.l1(0.2)))
+    np.testing.assert_allclose(solution.x, [0.4, 1.4], atol=1e-3)
