@@ -41,6 +41,12 @@ class _Layout(NamedTuple):
 class _Sealing(abc.ABCMeta):
     """Lets an `__init__` set attributes, and then fixes which of them are leaves."""
 
+    @property
+    def __signature__(cls: Any) -> inspect.Signature:
+        """That of `__init__`. `inspect` and `help` would otherwise show the one of `__call__`."""
+        own = inspect.signature(cls.__init__)
+        return own.replace(parameters=list(own.parameters.values())[1:])
+
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         node = super().__call__(*args, **kwargs)
         object.__setattr__(node, "__layout__", _layout(node))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import pickle
 from collections.abc import Callable
 
@@ -71,6 +72,7 @@ STYLES = {
 def test_floats_are_leaves_and_the_rest_is_structure(style):
     node, x = STYLES[style](3.0), np.array([1.0, 2.0, 4.0])
     getattr(node, "doubled", None)
+    assert next(iter(inspect.signature(STYLES[style]).parameters)) == "weight"
     assert jax.tree.leaves(node) == [3.0]
     apply = jax.jit(lambda node: node.apply(x))
     assert apply(node) == 9 and apply(node.replace(weight=2.0)) == 6
