@@ -110,9 +110,7 @@ def _listed(values: Any, name: str) -> np.ndarray:
 
 def _takes_weights(scorer: Any) -> bool:
     """scikit-learn's own scorers pass any keyword on, so their metric is asked in their place."""
-    if hasattr(scorer, "get_metadata_routing"):
-        return "sample_weight" in scorer.get_metadata_routing().score.requests
-    parameters = inspect.signature(scorer).parameters.values()
+    parameters = inspect.signature(getattr(scorer, "_score_func", scorer)).parameters.values()
     return any(p.name == "sample_weight" or p.kind is p.VAR_KEYWORD for p in parameters)
 
 

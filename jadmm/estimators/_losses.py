@@ -50,7 +50,8 @@ class Squared(HostLoss):
         return t - y
 
     def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        return np.average(y - offset, 0, weights)
+        rough = np.average(y - offset, 0, weights)
+        return rough + np.average(y - offset - rough, 0, weights)  # exact for a constant y
 
 
 @dataclass

@@ -60,6 +60,11 @@ def test_a_doubtful_graph_is_refused(graph, d, message):
         given_graph(graph, d, NAMES)
 
 
+def test_a_constant_target_leaves_no_slope():
+    y, loss = np.full((N, 1), 3.0), _losses.Squared()
+    assert loss.best_constant(y, np.full(N, 1 / N), 0 * y) == 3
+
+
 def test_tuples_are_always_edges():
     assert given_graph([(0, 1), (1, 0)], 2, None).edges.tolist() == [[0, 1], [1, 0]]
 
