@@ -19,7 +19,7 @@ from .losses._linear import LinearLoss
 from .operators import Operator
 from .operators._base import Matrix, Scaled
 from .operators._composite import Stack
-from .operators._structured import Band, Differences, Identity
+from .operators._structured import Band, Differences, Identity, Stencil
 from .penalties import Penalty
 from .penalties._bounds import Box
 from .penalties._norms import L1, GroupLasso, Isotropic
@@ -28,6 +28,8 @@ from .penalties._other import Blocks
 # Columns up to which a d x d metric is formed. Sparse rows make the other metrics cheap sooner.
 DENSE_COLUMNS = 2048
 SPARSE_COLUMNS = 512
+# With a banded A, it is formed only up to this many if X is also flat.
+FLAT_COLUMNS = 256
 # A row of A with more entries than this would fill the factors. Up to as many such rows join them
 # by Woodbury's identity.
 LONG_ROW = 64
@@ -78,17 +80,28 @@ def evident(A: Operator) -> Structure | None:
     return None
 
 
-def _is_banded(A: Operator) -> bool:
+def _is_banded(A: Operator, read: bool = False) -> bool:
+    """Whether all rows lie within A's bandwidth, by its type or, if `read`, by its edges."""
     if isinstance(A, Stack):
-        return all(map(_is_banded, A.parts))
+        return all(_is_banded(part, read) for part in A.parts)
     if isinstance(A, Scaled):
-        return _is_banded(A.operator)
+        return _is_banded(A.operator, read)
+    if read and isinstance(A, Stencil) and not is_traced(A.columns):
+        return bool(np.ptp(np.asarray(A.columns), axis=0).max(initial=0) <= A.bandwidth)
     return isinstance(A, Identity | Differences | Band) and A.row_length == A.bandwidth + 1
+
+
+def has_few_rows(loss: Loss) -> bool:
+    """Whether X is dense, and so flat that factoring in its rows beats factoring in its columns."""
+    dense = isinstance(loss, LinearLoss) and isinstance(loss.X, DenseRows) and not loss.outputs
+    return dense and loss.dim > max(2 * loss.n, FLAT_COLUMNS)
 
 
 def analysed(loss: Loss, A: Operator, penalty: Penalty | None) -> Structure | None:
     """The structure of a wide problem's concrete patterns, if it is worth more than `evident`."""
     storage, d, shapes = loss.storage, loss.dim, shapes_of(loss, A)
+    if has_few_rows(loss) and not evident(A) and _is_banded(A, read=True):
+        return Structure(None, jax.device_put(np.zeros(0, np.int32)), shapes=shapes)
     # An operator without entries is chosen for its small memory, which factors would undo.
     if d <= (SPARSE_COLUMNS if storage.is_sparse else DENSE_COLUMNS) or storage.is_matrix_free:
         return None

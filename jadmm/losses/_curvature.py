@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._data import DenseRows
-from .._linalg import divide
+from .._linalg import divide, root
 from ._base import Curvature
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ class RowCurvature(Curvature):
         X = self.loss.X
         assert isinstance(X, DenseRows)
         rows = jnp.pad(X.to_dense(), ((0, 0), (0, int(self.loss.intercept))), constant_values=1)
-        return jnp.sqrt(self.loss.weigh(self.W))[:, None] * rows
+        return root(self.loss.weigh(self.W))[:, None] * rows
 
     def diagonal(self) -> Array:
         loss = self.loss

@@ -25,6 +25,7 @@ from ...losses._curvature import RowCurvature
 from ...losses._kinked import is_kinked
 from ...losses._linear import LinearLoss
 from ...methods._base import Report
+from ...methods.auto.groups import free_to_turn
 from . import settings
 from .multiplier import Multiplier, Repair
 
@@ -117,11 +118,11 @@ def _repaired(problem: Problem, report: Report, enough: Array, rows: Array | Non
         return excess, excess <= 1
 
     def next_round(old: _Round) -> _Round:
-        V = weights(old)
+        V = free_to_turn(problem, weights(old), multiplier.u, natural)
         step, _ = factored_cg(
-            lambda v: Repair(v, V * A.matvec(v)),
+            lambda v: Repair(v, V.times(A.matvec(v))),
             lambda step: curvature.matvec(step.v) + faint * step.v + A.rmatvec(step.dual),
-            metric.solver(share, problem, V),
+            metric.solver(share, problem, V.across, V.relief),
             old.e,
             progress,
             min(settings.CG_STEPS, 2 * len(residual) + 8),

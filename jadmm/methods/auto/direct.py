@@ -18,7 +18,7 @@ from ..._structure import chain_order
 from ...losses._base import Curvature, Snapshot
 from ...penalties._norms import L1
 from . import settings
-from .beta import pooled
+from .beta import BetaRange, pooled
 from .groups import Beta, prox_input
 from .metrics import LinearStep, Metric
 from .plan import Plan
@@ -113,7 +113,20 @@ def unplaced(problem: Problem, snapshot: Snapshot, point: Point, curvature: Curv
     A, radius = problem.padded_A, problem.multiplier_sizes(point.y)
     capacity = A.entries(radius.dtype).map(jnp.abs).rmatvec(radius)
     shares = divide(snapshot.gradient + A.rmatvec(point.dual), capacity)
-    return largest(jnp.where(curvature.diagonal() == 0, shares, 0))
+    share = largest(jnp.where(curvature.diagonal() == 0, shares, 0))
+    # A group's multiplier can turn, at a cost between the first order and the second.
+    return share if problem.structure is None or problem.structure.groups is None else share**1.5
+
+
+def within_rounding(problem: Problem, metric: Metric, span: BetaRange, x: Array) -> BetaRange:
+    """The range in which beta times the rounding of A x leaves the multiplier half its digits."""
+    if isinstance(metric, SparseMetric) and metric.is_chain(problem):
+        return span
+    eps, radius = epsilon(x), problem.multiplier_sizes(jnp.zeros(problem.y_size, x.dtype))
+    size = problem.padded_A.entries(x.dtype).map(jnp.abs).matvec(jnp.abs(x))
+    most = jnp.maximum(divide(radius, eps**0.5 * size, jnp.inf), span.natural * eps**-0.25)
+    highest = jnp.where(radius > 0, jnp.minimum(span.highest, most), span.highest)
+    return span._replace(highest=-pooled(problem, -highest))
 
 
 def sharpened(problem: Problem, beta: Array, point: Point, mu: Array) -> Array:

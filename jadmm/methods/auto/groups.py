@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._linalg import divide, epsilon, root, rounded
-from ..._problem import Problem
+from ..._problem import Point, Problem
 
 # Newton's steps for a group's norm in the prox. They rise to the root, and converge quadratically.
 NEWTON_STEPS = 8
@@ -41,17 +41,36 @@ class Beta(NamedTuple):
         return self.across * v if r is None else self.across * v - r * self.total(r * v)
 
 
-def beta_for(problem: Problem, along: Array, u: Array, mu: Array, highest: Array) -> Beta:
-    """With a barrier's ratio of the two curvatures: across = along + |u| sqrt(along / mu)."""
+def beta_for(problem: Problem, along: Array, point: Point, mu: Array, highest: Array) -> Beta:
+    """With the curvature across each group, smoothed on the scale of mu."""
     groups = None if problem.structure is None else problem.structure.groups
     if groups is None:
         return Beta(along, along)
-    plain = Beta(along, along, None, groups)
+    plain, (x, y, u) = Beta(along, along, None, groups), point
     size = jnp.where(groups < len(u), root(plain.total(u * u)), 0)
-    across = jnp.minimum(along + size * jnp.sqrt(divide(along, mu)), highest)
+    # Where u has yet to turn towards A x, too low a beta along it would let y run out instead.
+    Ax = problem.shifted(problem.padded_A.matvec(x))
+    length, free = root(plain.total(Ax * Ax)), plain.total(y * y)
+    least = divide(size * length - plain.total(u * Ax), length**2)
+    along = jnp.where((size > 0) & (free > 0), rounded(jnp.clip(least, along, highest)), along)
+    across = jnp.minimum(along + divide(size, root(free + mu / along)), highest)
     # `along` is left as a difference, so the ratio must not take all its digits.
     across = rounded(jnp.clip(across, along, along * epsilon(u) ** -0.5))
     return Beta(along, across, divide(u, size), groups)
+
+
+def free_to_turn(problem: Problem, V: Array, u: Array, natural: Array) -> Beta:
+    """The certificate's weights V, raised to `natural` across each group.
+
+    A multiplier on its ball's surface has no room outwards, but turning it costs only second order.
+    """
+    groups = None if problem.structure is None else problem.structure.groups
+    if groups is None:
+        return Beta(V, V)
+    size = jnp.where(groups < len(u), root(Beta(V, V, None, groups).total(u * u)), 0)
+    across = jnp.where(size > 0, problem.penalty.block_max(jnp.maximum(V, natural)), V)
+    along = problem.penalty.block_max(jnp.maximum(V, epsilon(u) ** 0.4 * across))
+    return Beta(jnp.minimum(along, across), across, divide(u, size), groups)
 
 
 def prox_input(beta: Beta, radius: Array, v: Array, u: Array) -> Array:

@@ -201,6 +201,8 @@ class Auto(Method[AutoState]):
 
         # Step 4: K = theta M / eta + A^T diag(beta) A.
         span = beta_range(fixed, seen, old.snapshot, Point(old.snapshot.x, old.y, old.dual))
+        if plan.direct:
+            span = direct.within_rounding(fixed, seen, span, old.snapshot.x)
         beta = span.settled(old.beta, old.leeway)
         passes = state.passes + plan.passes(problem.loss.n)
         state = state.replace(metric=metric, diagonal=seen.diagonal, basis=basis, passes=passes)
@@ -253,7 +255,7 @@ def _direct_epoch(
     """Steps 4 to 7 where K is exact. The last step is the next snapshot, with no momentum."""
     start = Point(state.snapshot.x, state.y, state.dual)
     assert state.barrier is not None
-    beta = beta_for(problem, along, state.dual, state.barrier, span.highest)
+    beta = beta_for(problem, along, start, state.barrier, span.highest)
     steps = direct.steps_for(problem, state.snapshot, start, curvature, state.metric, beta, plan)
     fixed, seen, weights = stop_gradient((problem, steps, beta))
     residual = direct.residual(fixed, seen, weights)
@@ -273,7 +275,7 @@ def _direct_epoch(
             fixed, snapshot, seen.point, stop_gradient(curvature)
         ) * jnp.abs(h)
     mu = (settings.BARRIER * residual + epsilon(size) * size) / max(len(along), 1)
-    next_beta = direct.sharpened(fixed, along, seen.point, mu)
+    next_beta = direct.sharpened(fixed, weights.along, seen.point, mu)
     return new.replace(
         x=problem.loss.to_user(new.snapshot.x),
         y=y,

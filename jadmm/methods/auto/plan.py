@@ -4,7 +4,13 @@ from typing import Literal, NamedTuple
 
 from ..._data import DenseRows
 from ..._problem import Problem
-from ..._structure import DENSE_COLUMNS, SPARSE_COLUMNS, has_diagonal_curvature, has_kinks_alone
+from ..._structure import (
+    DENSE_COLUMNS,
+    SPARSE_COLUMNS,
+    has_diagonal_curvature,
+    has_few_rows,
+    has_kinks_alone,
+)
 from ...losses._kinked import is_kinked
 from ...losses._linear import LinearLoss
 from ...operators._base import Matrix
@@ -62,8 +68,18 @@ def plan_for(problem: Problem, max_dense_columns: int | None) -> Plan:
     loss = problem.loss
     n, d, storage = loss.n, loss.dim, loss.storage
     structure, diagonal = problem.structure, has_diagonal_curvature(loss)
-    if max_dense_columns is None and diagonal and structure and not len(structure.long_rows):
+    direct = (
+        structure is not None
+        and problem.B_diagonal is not None
+        and has_kinks_alone(problem.penalty, structure.groups is not None)
+    )
+    steps = settings.DIRECT_STEPS if direct else EXACT_STEPS
+    short_rows = structure is not None and not len(structure.long_rows)
+    if max_dense_columns is None and short_rows and diagonal:
         max_dense_columns = BANDED_COLUMNS
+    elif max_dense_columns is None and short_rows and direct and has_few_rows(loss):
+        # Factors of a kinked loss's rows would span too many magnitudes for Woodbury's identity.
+        max_dense_columns = DENSE_COLUMNS if is_kinked(loss) else min(n, DENSE_COLUMNS)
     elif max_dense_columns is None:
         dense_A = isinstance(problem.A, Matrix) and isinstance(problem.A.rows, DenseRows)
         max_dense_columns = SPARSE_COLUMNS if storage.is_sparse and not dense_A else DENSE_COLUMNS
@@ -77,12 +93,6 @@ def plan_for(problem: Problem, max_dense_columns: int | None) -> Plan:
         return Plan(narrow, True, "gram" if n > 4 * b else "metric", 1, EXACT_STEPS)
     if narrow and is_kinked(loss):  # a sample would miss the few rows on their kinks
         return Plan(narrow, True, "metric", 1, EXACT_STEPS)
-    direct = (
-        structure is not None
-        and problem.B_diagonal is not None
-        and has_kinks_alone(problem.penalty, structure.groups is not None)
-    )
-    steps = settings.DIRECT_STEPS if direct else EXACT_STEPS
     if not narrow and (diagonal or (structure and structure.with_X)):
         return Plan(narrow, True, "full", n, steps, sparse=True, direct=direct)
     if storage.is_matrix_free:

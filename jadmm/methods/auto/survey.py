@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._linalg import epsilon, noise, positive
+from ..._linalg import epsilon, noise, positive, rounded
 from ..._problem import Problem
 from ...losses import Loss
 from ...losses._base import Curvature
@@ -71,10 +71,11 @@ def survey(
     if plan.sparse:
         return Survey(sparse_metric(curvature, diagonal, damping), None, basis)
 
-    curvature, diagonal = lax.stop_gradient((curvature, diagonal))
+    if not plan.exact:  # eigenvectors have no derivative where their values meet
+        curvature, diagonal = lax.stop_gradient((curvature, diagonal))
     centre = curvature.centre()
     shear, scale = column_scales(curvature, diagonal, centre)
-    held, care = scale + PINNED_SHARE * pinned, jnp.maximum(damping, 1)
+    held, care = scale + PINNED_SHARE * rounded(pinned + 0 * scale), jnp.maximum(damping, 1)
     sample = draw(curvature, curvature.row_traces(held, centre), plan, seed)
     if plan.exact:
         parts = from_all_rows(curvature, shear, scale, held, care)
