@@ -1,7 +1,7 @@
 """Turns off each heuristic of `auto` and of the stopping test in turn, and shows what it was worth.
 
 It counts epochs and solved problems, not seconds, so a busy machine does not matter. Each line
-compiles every program again: about two minutes by default, and fifteen with --all.
+compiles every program again: about two minutes by default, and ten with --all.
 """
 
 import argparse
@@ -38,6 +38,10 @@ HEURISTICS: dict[str, dict[str, Any]] = {
     "momentum": {"FAST_PROGRESS": np.inf},
     "waiting to start momentum": {"FAST_PROGRESS": 0.0},
     "restart on lag": {"LAG_EPOCHS": np.inf},
+    "over-relaxation": {"RELAXATION": 1.0},
+    "faster beta with an exact linear step": {"DIRECT_BETA_RATE": 4.0},
+    "working set": {"LEAST_SET": 2**30},
+    "flow along the graph's edges": {"FLOW_STEPS": 0},
     "further rounds of repair": {"ROUNDS": 1},
     "margin on Newton's estimate": {"NEWTON_MARGIN": 1.0},
 }
@@ -102,7 +106,7 @@ def main() -> None:
     add("heuristics", nargs="*", help=f"words from: {'; '.join(HEURISTICS)}. By default all")
     add("--set", action="append", metavar="'NAME=VALUE;...'", help="a line with these settings")
     for name, words in DEFAULTS.items():
-        add(f"--{name}", default=words, help="cases whose name has one of: %(default)s; or none")
+        add(f"--{name}", default=words, help="comma-separated words, or none: %(default)s")
     add("--all", action="store_true", help="every reference case, long job and random structure")
     add("--draws", type=int, default=2000, help="as for tests.random_problems")
     add("--jobs", type=int, default=1, help="processes")

@@ -19,10 +19,11 @@ from .race import Options
 from .startup import in_new_process
 from .timing import Compiled, Entry, Row, Timed, compiled, in_turn, once
 
-# Rows, and the columns for each: on both sides of where `auto` changes its metric.
+# Rows, and the columns for each: on both sides of where `auto` changes its metric or starts to use
+# a working set.
 SHAPES = {
     200: (100, 1000, 5000),
-    1000: (100, 300, 1000, 2000, 2200, 5000),
+    1000: (100, 300, 1200, 1400, 2000, 2200, 5000),
     20_000: (100, 300, 1000),
 }
 
