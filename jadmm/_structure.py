@@ -66,9 +66,9 @@ def has_diagonal_curvature(loss: Loss) -> bool:
 
 
 def chain_order(A: Operator) -> int:
-    """k if A takes the k-th differences of a vector, and otherwise 0."""
+    """k if A takes the k-th differences of a vector, evenly spaced or not, and otherwise 0."""
     plain = isinstance(A, Differences) and len(A.grid) == 1 and A.shape[0] > 0
-    return A.bandwidth if plain else 0
+    return A.bandwidth if plain or isinstance(A, Band) else 0
 
 
 def evident(A: Operator) -> Structure | None:

@@ -14,52 +14,68 @@ from jax.scipy.linalg import cho_factor, cho_solve
 UNCHECKED: dict[str, Any] = {"allow_negative_indices": False}
 
 
-def riccati_solver(h: Array, beta: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
+def riccati_solver(
+    h: Array, beta: Array, gaps: Array | None = None
+) -> Callable[[Array, Array], tuple[Array, Array]]:
     """(v, r) -> (x, D x) for (diag(h) + D^T diag(beta) D) x = v + D^T r, with k-th differences D.
 
     The state s[i] is x[i] with its first k - 1 differences, and w[i] = (D x)[i] steers it:
     s[i + 1] = F s[i] + w[i] e, with (F s)[j] = s[j] + s[j + 1] and e the last unit vector. From i
     on, the least cost is s.P s / 2 - q.s. As beta is never added to h, it may be of any size, and
     w has all its digits however small it is beside x.
+
+    With uneven spacing, (F s)[j] = s[j] + gaps[j, i] s[j + 1] for `gaps` of shape (k - 1, d).
     """
     k, zero = len(h) - len(beta), jnp.zeros((), h.dtype)
     last, edge = k - 1, np.arange(k) == k - 1
+    spacings = None if gaps is None else list(gaps)
 
     def eliminate(P: Array, point: Any) -> tuple[Array, Array]:
-        curvature, weight = point
+        curvature, weight, gap = point
         # P stays exactly symmetric, and its last row is found without cancelling.
         row, inverse = P[last], 1 / (weight + P[last, last])
         rest = P - row[:, None] * row[None, :] * inverse
         rest = jnp.where(edge[:, None] | edge[None, :], P * (weight * inverse), rest)
         shifted = jnp.pad(rest, ((1, 0), (1, 0)))
-        corner = jnp.where(np.add.outer(range(k), range(k)) == 0, curvature, shifted[:-1, :-1])
-        return (rest + corner) + (shifted[1:, :-1] + shifted[:-1, 1:]), row
+        up, left, both = shifted[:-1, 1:], shifted[1:, :-1], shifted[:-1, :-1]
+        if gap is not None:
+            c = jnp.stack([zero, *gap])
+            up, left, both = c[:, None] * up, c[None, :] * left, c[:, None] * c[None, :] * both
+        corner = jnp.where(np.add.outer(range(k), range(k)) == 0, curvature, both)
+        return (rest + corner) + (up + left), row
 
     weights = jnp.pad(beta, (0, k), constant_values=1)
-    P, rows = lax.scan(eliminate, jnp.zeros((k, k), h.dtype), (h, weights), reverse=True)
+    P, rows = lax.scan(eliminate, jnp.zeros((k, k), h.dtype), (h, weights, spacings), reverse=True)
     inverses, first = 1 / (weights + rows[:, last]), cho_factor(P)
     gains = [rows[:, a] * inverses for a in range(k)]
 
     def backward(q: list[Array], row: Any) -> tuple[list[Array], Array]:
-        value, pull, gain = row
+        value, pull, gain, gap = row
         pull = pull + q[last]
         left = [q[a] - gain[a] * pull for a in range(k)]
-        return [left[a] + (left[a - 1] if a else value) for a in range(k)], pull
+        added = [value, *_times(gap, left[:last])]
+        return [own + more for own, more in zip(left, added, strict=True)], pull
 
     def forward(s: list[Array], row: Any) -> tuple[list[Array], tuple[Array, Array]]:
-        w, gain = row
-        ahead = [s[a] + s[a + 1] for a in range(last)] + [s[last]]
+        w, gain, gap = row
+        ahead = [s[a] + step for a, step in enumerate(_times(gap, s[1:]))] + [s[last]]
         for a in range(k):
             w = w - gain[a] * ahead[a]
         return [*ahead[:last], ahead[last] + w], (s[0], w)
 
     def solve(v: Array, r: Array) -> tuple[Array, Array]:
-        q, pulls = lax.scan(backward, [zero] * k, (v, jnp.pad(r, (0, k)), gains), reverse=True)
+        q, pulls = lax.scan(
+            backward, [zero] * k, (v, jnp.pad(r, (0, k)), gains, spacings), reverse=True
+        )
         start = list(cho_solve(first, jnp.stack(q)))
-        x, w = lax.scan(forward, start, (pulls * inverses, gains))[1]
+        x, w = lax.scan(forward, start, (pulls * inverses, gains, spacings))[1]
         return x, w[: len(beta)]
 
     return solve
+
+
+def _times(factors: list[Array] | None, values: list[Array]) -> list[Array]:
+    return values if factors is None else [c * v for c, v in zip(factors, values, strict=True)]
 
 
 def total_variation_signs(h: Array, v: Array, strengths: Array) -> Array:

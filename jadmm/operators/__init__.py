@@ -115,13 +115,14 @@ def differences(d: int, order: int = 1, positions: Any = None) -> Operator:
     if order >= d:
         return Differences((d,), 0, order)
     steps = inputs.require(steps, lambda step: step > 0, "the steps of positions", "positive")
-    values, spans = xp.ones((1, d), dtype), 0 * steps
+    values, spans, gaps = xp.ones((1, d), dtype), 0 * steps, xp.ones((0, d), dtype)
     for k in range(order):
         if k:
             spans = spans[: d - k] + steps[k - 1 :]
             values = values * (k / spans)[None, :]
+            gaps = xp.vstack([gaps, xp.pad(spans / k, (0, k), constant_values=1)])
         values = xp.pad(values[:, 1:], ((1, 0), (0, 0))) - xp.pad(values[:, :-1], ((0, 1), (0, 0)))
-    return Band(inputs.to_device(values, inputs.float_dtype()))
+    return Band(*(inputs.to_device(part, inputs.float_dtype()) for part in (values, gaps)))
 
 
 def grid(shape: Sequence[int] | int, mask: Any = None) -> Operator:

@@ -162,9 +162,13 @@ class ForwardDifferences(Operator):
 
 
 class Band(Operator):
-    """Row i is the sum over k of `values[k, i] * x[i + k]`."""
+    """Row i is the sum over k of `values[k, i] * x[i + k]`.
+
+    It is trend filtering's operator, and `gaps[k - 1, i]` is (t[i + k] - t[i]) / k at positions t.
+    """
 
     values: Array
+    gaps: Array
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._data import SparseRows
 from ..._linalg import Map, divide, epsilon, largest
 from ..._linalg.chain import riccati_solver, total_variation_signs
 from ..._problem import Point, Problem
@@ -120,13 +121,20 @@ def unplaced(problem: Problem, snapshot: Snapshot, point: Point, curvature: Curv
 
 def within_rounding(problem: Problem, metric: Metric, span: BetaRange, x: Array) -> BetaRange:
     """The range in which beta times the rounding of A x leaves the multiplier half its digits."""
+    eps, radius = epsilon(x), problem.multiplier_sizes(jnp.zeros(problem.y_size, x.dtype))
+    entries = problem.padded_A.entries(x.dtype)
+    if problem.penalty.is_constraint and isinstance(entries, SparseRows):
+        # A bound gives its multiplier no scale, and the multiplier grows only as fast as beta does.
+        # So a bound on k-th differences starts with the beta that holds a run of some length.
+        counts = entries.map(lambda values: jnp.sign(values) ** 2).matvec(jnp.ones_like(x))
+        held = span.natural * settings.FIRST_RUN ** (2 * jnp.minimum(counts - 1, 3))
+        span = span._replace(first=jnp.where((radius == 0) & (counts > 1), held, span.first))
     if isinstance(metric, SparseMetric) and metric.is_chain(problem):
         return span
-    eps, radius = epsilon(x), problem.multiplier_sizes(jnp.zeros(problem.y_size, x.dtype))
-    size = problem.padded_A.entries(x.dtype).map(jnp.abs).matvec(jnp.abs(x))
+    size = entries.map(jnp.abs).matvec(jnp.abs(x))
     most = jnp.maximum(divide(radius, eps**0.5 * size, jnp.inf), span.natural * eps**-0.25)
     highest = jnp.where(radius > 0, jnp.minimum(span.highest, most), span.highest)
-    return span._replace(highest=-pooled(problem, -highest))
+    return span._replace(first=pooled(problem, span.first), highest=-pooled(problem, -highest))
 
 
 def sharpened(problem: Problem, beta: Array, point: Point, mu: Array) -> Array:

@@ -33,6 +33,8 @@ RELAXATION = 1.6
 # present pattern of y too soon. beta then changes by this factor at most in an epoch.
 BARRIER = 100.0
 DIRECT_BETA_RATE = 256.0
+# The length of the runs that a bound on differences holds at the start.
+FIRST_RUN = 32.0
 
 # An epoch that cuts the error by this factor is doing well, and momentum would only slow it.
 FAST_PROGRESS = 0.3

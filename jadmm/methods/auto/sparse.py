@@ -19,6 +19,7 @@ from ..._structure import chain_order, has_diagonal_curvature
 from ...losses._base import Curvature
 from ...losses._curvature import RowCurvature
 from ...losses._linear import LinearLoss
+from ...operators._structured import Band
 from .groups import Beta
 from .metrics import LinearStep, Metric
 from .settings import EXACT_DAMPING
@@ -139,15 +140,15 @@ class SparseMetric(Metric):
         limit = super().beta_limit(problem)
         if not self.is_chain(problem):
             return limit
-        # Holding a run of length d takes d^(2 k) times the curvature.
-        needed = 1e4 * float(problem.loss.dim) ** (2 * chain_order(problem.A))
-        return min(max(limit, needed), float(jnp.finfo(self.base.dtype).max) ** 0.75)
+        # Holding a run of length d takes d^(2 k) times the curvature, and more if it is uneven.
+        needed = limit * float(problem.loss.dim) ** (2 * chain_order(problem.A))
+        return min(needed, float(jnp.finfo(self.base.dtype).max) ** 0.75)
 
     def solver(
         self, weight: Any, problem: Problem, beta: Array, relief: Array | None = None
     ) -> Map:
         if self.is_chain(problem):
-            steer = riccati_solver(weight * self.base, beta)
+            steer = riccati_solver(weight * self.base, beta, _gaps(problem))
             return lambda v: steer(v, jnp.zeros_like(beta))[0]
         W = None if self.W is None else weight * self.W
         solve = sparse_solver(problem, weight * self.base, beta, relief, W)
@@ -163,10 +164,14 @@ class SparseMetric(Metric):
         if not self.is_chain(problem):
             return super().linear_step(problem, beta)
         # A z is never formed from z, whose rounding a huge beta would amplify.
-        steer = riccati_solver(self.base, beta.along)
+        steer = riccati_solver(self.base, beta.along, _gaps(problem))
         return lambda z, _, gradient, target, u: steer(
             self.base * z - gradient, beta.times(target) - u
         )
+
+
+def _gaps(problem: Problem) -> Array | None:
+    return problem.A.gaps if isinstance(problem.A, Band) else None
 
 
 def sparse_metric(curvature: Curvature, diagonal: Array, damping: Any) -> SparseMetric:

@@ -17,8 +17,8 @@ seeds = st.integers(0, 2**32 - 1)
 
 
 @jax.jit
-def riccati(h, beta, v, r):
-    return chain.riccati_solver(h, beta)(v, r)
+def riccati(h, beta, v, r, gaps=None):
+    return chain.riccati_solver(h, beta, gaps)(v, r)
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4])
@@ -31,6 +31,16 @@ def test_riccati_recursion(order, seed):
     x, Dx = riccati(h, beta, v, r)
     np.testing.assert_allclose(x, expected, atol=1e-7 * abs(expected).max())
     np.testing.assert_allclose(Dx, D @ expected, atol=1e-7 * abs(expected).max())
+
+
+@given(seed=seeds)
+def test_riccati_recursion_at_uneven_positions(seed):
+    rng = np.random.default_rng(seed)
+    A = operators.differences(30, 3, positions=np.cumsum(rng.uniform(0.3, 3, 30)))
+    D, beta, v = np.asarray(A.to_dense()), 10 ** rng.uniform(-2, 3, 27), rng.normal(size=30)
+    expected = np.linalg.solve(np.eye(30) + D.T @ (beta[:, None] * D), v)
+    x, Dx = riccati(np.ones(30), beta, v, 0 * beta, A.gaps)
+    np.testing.assert_allclose(np.r_[x, Dx], np.r_[expected, D @ expected], atol=1e-9)
 
 
 def test_riccati_recursion_holds_a_beta_past_all_digits():

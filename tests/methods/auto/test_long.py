@@ -124,8 +124,8 @@ def test_the_gradient_of_a_short_run_is_that_of_its_output(path):
         return probe @ jadmm.run(problem, epochs=2, check=False).x
 
     both = jax.jit(jax.value_and_grad(output))
-    slope = (both(1e-7)[0] - both(-1e-7)[0]) / 2e-7
-    assert both(0.0)[1] == pytest.approx(slope, rel=1e-4)
+    slope = (float(both(1e-7)[0]) - float(both(-1e-7)[0])) / 2e-7
+    assert float(both(0.0)[1]) == pytest.approx(slope, rel=1e-4)
 
 
 def test_the_derivative_of_an_optimum_on_a_grid_averages_over_fused_regions():
