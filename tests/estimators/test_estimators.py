@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression, Ridge
-from sklearn.metrics import make_scorer
+from sklearn.metrics import get_scorer, make_scorer
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -103,7 +104,11 @@ def test_cross_validation_equals_a_grid_search(searched, plain, y, scoring):
     options, frame = {"cv": GroupKFold(2), "scoring": scoring}, pd.DataFrame(X, columns=NAMES)
     data = {"sample_weight": WEIGHTS, "groups": np.arange(N) % 5}
     model = searched([0.01, 0.1], graph=EDGES, **options).fit(frame, y, **data)
-    search = GridSearchCV(plain(graph=EDGES), {"l1": [0.1, 0.01]}, **options).fit(frame, y, **data)
+    # Before 1.7, scikit-learn's search passes the weights to its scorer only on request.
+    with config_context(enable_metadata_routing=True):
+        options["scoring"] = get_scorer(scoring).set_score_request(sample_weight=True)
+        weighted = plain(graph=EDGES).set_fit_request(sample_weight=True)
+        search = GridSearchCV(weighted, {"l1": [0.1, 0.01]}, **options).fit(frame, y, **data)
     expected = [search.cv_results_[f"split{fold}_test_score"] for fold in range(2)]
     np.testing.assert_allclose(model.scores_, expected, rtol=1e-3)
     assert model.l1_ == search.best_params_["l1"]
