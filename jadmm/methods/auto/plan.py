@@ -48,6 +48,7 @@ class Plan(NamedTuple):
     steps: int
     sparse: bool = False  # the metric is a sparse matrix
     direct: bool = False  # K is exact, and the steps and beta are those of `direct`
+    tall: bool = False  # a pass over X costs far more than the rest of an epoch
 
     def passes(self, n: int) -> float:
         """The sample gradients that an epoch takes, divided by n."""
@@ -106,7 +107,12 @@ def plan_for(problem: Problem, max_dense_columns: int | None) -> Plan:
     if narrow and n <= 4 * b:
         return Plan(narrow, True, "full", n, EXACT_STEPS)
     if narrow:
-        return Plan(narrow, n <= 2 * HESSIAN_BATCHES * b, "sampled", b, STEPS)
+        tall = (
+            n >= TALL_SHARE * max(2 * MIN_BATCH, d)
+            and isinstance(loss, LinearLoss)
+            and not storage.is_sparse
+        )
+        return Plan(narrow, n <= 2 * HESSIAN_BATCHES * b, "sampled", b, STEPS, tall=tall)
 
     has_root = isinstance(loss, LinearLoss) and not (
         storage.is_sparse or storage.is_sharded or loss.outputs

@@ -18,6 +18,8 @@ AFTER_SUCCESS = (0.25, 0.5)
 WARM_SAFETY = 1e-2
 # The share of draws that ignore importance, so that no row's weight in a batch is huge.
 UNIFORM_SHARE = 0.1
+# On a very tall X, so many epochs at most draw their rows evenly, which spares passes over it.
+CALM_EPOCHS = 3
 
 # The most that beta changes in an epoch: faster finds the active set sooner, and loses it too.
 BETA_RATE = 4.0
@@ -40,6 +42,8 @@ FIRST_RUN = 32.0
 FAST_PROGRESS = 0.3
 # With momentum x trails z. Restart once, at the present pace, it is this many epochs behind.
 LAG_EPOCHS = 10.0
+# Where every step has momentum, an epoch's thetas add up to this. Less suits flatter problems.
+GLIDE = 4.0
 
 # Under a kink: the factor by which the smoothing's width mu falls. It waits until at most
 # HELD_ROWS rows a column have left their bounds, and such a row keeps SHARE_FLOOR of its distance.

@@ -13,7 +13,7 @@ from ...losses._base import Snapshot
 from ...losses._kinked import Barrier, Smoothing, central_shares, kinked_loss
 from .._base import Report, State
 from . import settings
-from .method import AutoState
+from .epoch import AutoState
 from .wrapper import Wrapper
 
 
