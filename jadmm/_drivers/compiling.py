@@ -12,6 +12,8 @@ from .._pytree import full_precision, is_traced
 # Up to this many numbers in the data, and in a d x d matrix, a solve takes milliseconds even
 # without XLA's optimiser, which would take seconds.
 SMALL = 2**15
+# A call that does the work of more solves than this counts as that much larger.
+SMALL_SOLVES = 64
 
 
 def driver(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -25,10 +27,12 @@ def driver(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
         def quick() -> Any:
             return jax.jit(exact, static_argnames=static, compiler_options=_quick_options())
 
-        def call(problem: Any, *args: Any, **kwargs: Any) -> Any:
+        def call(problem: Any, *args: Any, solves: int = 1, **kwargs: Any) -> Any:
             size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(problem))
             small = (
-                size <= SMALL and problem.loss.dim**2 <= SMALL and jax.default_backend() == "cpu"
+                size * max(solves / SMALL_SOLVES, 1) <= SMALL
+                and problem.loss.dim**2 <= SMALL
+                and jax.default_backend() == "cpu"
             )
             # Only an outermost `jit` may have options.
             outermost = not is_traced((problem, args, kwargs)) and _is_eager()

@@ -1,6 +1,7 @@
 """Many solves in one compiled call: the checks and defaults in front of `lanes`."""
 
 import inspect
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -69,7 +70,16 @@ def sweep(
         block=inputs.count(block, "chunk_size"),
     )
     tol, init = checked_tol(problem, given.get("tol")), _starts(problem, given["init"], lanes.shape)
-    solution = solve_lanes(problem, lanes, method, tol, as_key(given["key"]), init, options=static)
+    solution = solve_lanes(
+        problem,
+        lanes,
+        method,
+        tol,
+        as_key(given["key"]),
+        init,
+        options=static,
+        solves=math.prod(lanes.shape),
+    )
     if not fixed:
         warn_unless_converged(solution)
     return solution

@@ -31,7 +31,7 @@ def infeasibility(problem: Problem, point: Point, reach: Array) -> Array:
 
 
 def residuals(problem: Problem, report: Report) -> tuple[Array, ...]:
-    """The relative dual residuals in x and y, a Newton step's gain, and the estimated error.
+    """The relative dual residuals in x and y, Newton's gain past rounding, and the estimated error.
 
     Vectors of forces are measured by |g|^2 = sum_j g_j^2 / H_jj, which has the objective's units.
     """
@@ -74,4 +74,4 @@ def residuals(problem: Problem, report: Report) -> tuple[Array, ...]:
     )
     newton = jnp.abs(residual @ v) / 2
     error = settings.NEWTON_MARGIN * newton + problem.slack(Ax, y, u) + 4 * eps * jnp.abs(h)
-    return x_residual, y_residual, newton, error
+    return x_residual, y_residual, newton - eps * force, error

@@ -99,9 +99,7 @@ class Auto(Method[AutoState]):
             residual = snapshot.gradient + problem.padded_A.rmatvec(state.dual)
             decrement = stop_gradient(dot(residual, residual / metric.diagonal) / 2)
             return first.replace(metric=metric, diagonal=metric.diagonal, decrement=decrement)
-        shapes = jax.eval_shape(lambda *both: survey_at(*both, plan, None), problem, first)[
-            1
-        ].metric
+        shapes = jax.eval_shape(lambda p, s: survey_at(p, s, plan, None), problem, first)[1].metric
         return first.replace(metric=jax.tree.map(jnp.zeros_like, shapes))
 
     def save(self, state: AutoState) -> dict[str, Array]:
