@@ -28,10 +28,9 @@ from ..methods.auto.beta import BetaRange, beta_range, pooled
 from ..methods.auto.metrics import Metric
 from .stopping import completed, default_tol
 
-# The relative residuals that the solve aims at, and above which it has failed. The wide metric
-# leaves slow directions, whose error the residual understates, so there it aims lower.
-NARROW_AIM = {"float64": 3e-8, "float32": 3e-5}
-WIDE_AIM = {"float64": 1e-11, "float32": 1e-5}
+# The relative residuals that the solve aims at, and above which it has failed. The aim is far lower,
+# since the residual weighs held and free rows very differently and so understates some errors.
+AIM = {"float64": 1e-11, "float32": 1e-5}
 ACCEPT = {"float64": 1e-5, "float32": 1e-3}
 # Sets beta on held rows: larger suits long fused runs, and brings rounding closer to the kink.
 HELD = 1e-3
@@ -107,8 +106,7 @@ def _jvp(primals: Any, tangents: Any) -> Any:
         return jnp.sqrt(jnp.abs(x @ x_solve(x)) + rest @ rest)
 
     forward, reverse = (
-        functools.partial(_solve, metric, solved, norm)
-        for norm in (jnp.linalg.norm, transposed_norm)
+        functools.partial(_solve, solved, norm) for norm in (jnp.linalg.norm, transposed_norm)
     )
     w = lax.custom_linear_solve(system, units * ravel_pytree(change)[0], forward, reverse)
     lagrangian = _lagrangian(problem, at_rest._replace(x=point.x), point.dual, y_metric)
@@ -118,10 +116,9 @@ def _jvp(primals: Any, tangents: Any) -> Any:
     return (answer, objective), (motion, slope * jnp.where(solved, 1, jnp.nan).astype(slope.dtype))
 
 
-def _solve(metric: Metric, solved: Array, norm: Map, apply: Map, target: Array) -> Array:
+def _solve(solved: Array, norm: Map, apply: Map, target: Array) -> Array:
     """The solution, or NaN if its residual is too large in `norm`."""
-    aim = (NARROW_AIM if metric.is_exact else WIDE_AIM)[target.dtype.name]
-    w, residual = gmres(apply, jnp.where(solved, target, 0), aim)
+    w, residual = gmres(apply, jnp.where(solved, target, 0), AIM[target.dtype.name])
     left, whole = lax.map(norm, jnp.stack([residual, divide(target, jnp.linalg.norm(target))]))
     succeeded = solved & (left <= ACCEPT[target.dtype.name] * whole)
     return jnp.where(succeeded | (target == 0).all(), w, jnp.nan)
@@ -185,7 +182,7 @@ def _sharp_beta(problem: Problem, point: Point, span: BetaRange) -> Array:
     v = point.y + step * problem.subgradient(point.dual)
     _, moved = jax.jvp(lambda v: problem.penalty.prox_each(v, step), (v,), (nudge,))
     held, free = (pooled(problem, jnp.abs(part)) for part in (nudge - moved, moved))
-    lowest, highest = span.first * epsilon(v) ** 0.125, span.natural * HELD * epsilon(v) ** -0.7
+    lowest, highest = span.first * epsilon(v) ** 0.25, span.natural * HELD * epsilon(v) ** -0.7
     beta = span.first * divide(held, free, jnp.inf)
     return span.clip(jnp.clip(beta, lowest, highest))
 

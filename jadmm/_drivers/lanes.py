@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._data import DenseRows, SparseRows
 from .._problem import Problem
 from .._pytree import Pytree, choose, static
 from .._solution import Solution
@@ -20,6 +21,10 @@ from ..methods._base import Method, begin
 from .compiling import driver
 from .loops import Forms, for_epochs, forms_of, until_converged
 from .progress import Bar
+
+# A narrow, sparse X is made dense for a block of lanes up to this size, and this factor on its own.
+DENSE_ENTRIES = 2**24
+DENSE_GROWTH = 32
 
 
 class Lanes(Pytree):
@@ -84,6 +89,7 @@ def solve_lanes(
     own_starts = "x" in init and init["x"].ndim > 1
     chained = solving and not init and len(strengths) > 1
     bar, silent = Bar(options.progress, F * S * T, "lane"), Bar(False, 0)
+    problem = _dense_if_small(problem) if axes else problem
     shared = _with_shared_origin(problem, lanes, method, solving)
 
     def solve_group(group: Array) -> Solution:
@@ -158,6 +164,17 @@ def _next_start(start: Mapping[str, Array], found: Solution) -> dict[str, Array]
     last = len(found.status) - 1 - jnp.argmax(found.converged[::-1])
     state = lax.stop_gradient({name: found.state[name][last] for name in start})
     return choose(found.converged[last], state, dict(start))
+
+
+def _dense_if_small(problem: Problem) -> Problem:
+    """The problem with a dense X, if products of many lanes with that are far faster."""
+    loss = problem.loss
+    if not (isinstance(loss, LinearLoss) and isinstance(loss.X, SparseRows)):
+        return problem
+    n, d = loss.X.shape
+    if d > n or n * d > min(DENSE_ENTRIES, DENSE_GROWTH * loss.X.values.size):
+        return problem
+    return problem.replace(loss=loss.replace(X=DenseRows(loss.X.to_dense())))
 
 
 def _with_shared_origin(

@@ -64,7 +64,7 @@ class Test(NamedTuple):
         charge = f_charge + rounding.penalty_charge(problem, report.point)
         zero = rounding.zero_levels(problem, report, self.spread)
         # An optimum of zero has no relative gap. It is reached once nothing but rounding is left.
-        vanished = (jnp.abs(h) <= zero.h) & (f_charge <= eps * self.spread)
+        vanished = (jnp.abs(h) <= zero.h) & ((f_charge <= eps * self.spread) | (self.spread == 0))
         if certificate.applies(problem):
             error = certificate.bound(problem, report, tol * size / (1 + tol))
             gap = divide(error + charge, jnp.maximum(size - error - charge, eps * size), 1)
