@@ -28,8 +28,8 @@ from ..methods.auto.beta import BetaRange, beta_range, pooled
 from ..methods.auto.metrics import Metric
 from .stopping import completed, default_tol
 
-# The relative residuals that the solve aims at, and above which it has failed. The aim is far lower,
-# since the residual weighs held and free rows very differently and so understates some errors.
+# The relative residuals that the solve aims at, and above which it has failed. The aim is far
+# lower, since the residual weighs held and free rows very differently and hides some errors.
 AIM = {"float64": 1e-11, "float32": 1e-5}
 ACCEPT = {"float64": 1e-5, "float32": 1e-3}
 # Sets beta on held rows: larger suits long fused runs, and brings rounding closer to the kink.

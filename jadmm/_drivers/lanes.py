@@ -128,7 +128,6 @@ def solve_lanes(
         return _in_turn(solve_block, start, strengths)
 
     found = _in_turn(lambda _, ids: (None, _together(solve_group, ids, "groups")), None, groups)
-    bar.close(found.gap.max())
 
     def arranged(leaf: Array) -> Array:
         tail = leaf.shape[4:]

@@ -1,5 +1,6 @@
 """A progress bar that compiled code can drive."""
 
+import threading
 from typing import Any
 
 import jax
@@ -21,13 +22,14 @@ class Bar:
         self._options = {"total": total, "desc": "jadmm", "unit": unit}
         self._open: Any = None
         self._finished: set[int] = set()
+        self._lock = threading.Lock()
 
     def update(self, epochs: Array, gap: Array) -> None:
         if self._tqdm:
             jax.debug.callback(self._show, epochs, gap)
 
     def finish(self, lanes: Array, gaps: Array) -> None:
-        """Counts the lanes with these numbers, each once."""
+        """Counts the lanes with these numbers, each once, and closes the bar after the last."""
         if self._tqdm:
             jax.debug.callback(self._count, lanes, gaps)
 
@@ -36,8 +38,11 @@ class Bar:
             jax.debug.callback(self._close, gap)
 
     def _count(self, lanes: Array, gaps: Array) -> None:
-        self._finished.update(np.asarray(lanes).tolist())
-        self._show(len(self._finished), np.max(np.asarray(gaps)))
+        with self._lock:  # callbacks have no order, and may come from several threads
+            self._finished.update(np.asarray(lanes).tolist())
+            self._show(len(self._finished), np.max(np.asarray(gaps)))
+            if len(self._finished) == self._options["total"]:
+                self._close(np.max(np.asarray(gaps)))
 
     def _show(self, count: Any, gap: Any) -> None:
         if self._open is None and self._tqdm:
@@ -46,7 +51,7 @@ class Bar:
             self._open.set_postfix(gap=f"{float(gap):.1e}", refresh=False)
             self._open.update(int(count) - self._open.n)
 
-    def _close(self, gap: Array) -> None:
+    def _close(self, gap: Any) -> None:
         if self._open is not None:
             self._open.total = self._open.n
             self._open.set_postfix(gap=f"{float(gap):.1e}", refresh=False)

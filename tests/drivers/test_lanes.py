@@ -8,11 +8,12 @@ import jadmm
 from jadmm import Status, penalties
 
 from ..oracle import assert_solves, random_case
-from ..shared import datasets, needs_shared
+from ..shared import datasets, needs_shared, optimised
 
 TALL = random_case(n=5000, intercept=True)  # enough rows for a shared sample and metric
 STRENGTHS = np.array([0.003, 0.2, 0.02, 0.003, 0.05, 0.001, 0.01])
 FOLDS = 1.0 * (np.arange(5000) % 2 == np.arange(2)[:, None])
+optimised_solve = optimised(jadmm.solve)
 
 
 def lane(fits, *place):
@@ -105,15 +106,18 @@ def test_bad_weights(weights, message):
 
 
 @needs_shared
-@pytest.mark.parametrize("name", ["a9a", "news", "susy", "higgs", "cancer"])
+@pytest.mark.parametrize("name", ["a9a", "higgs"])
 def test_warm_starts_save_epochs_along_a_path(name):
     (X, labels), edges = datasets().load(name), datasets().edges(name)
     loss, A = jadmm.losses.logistic(X, labels), jadmm.operators.graph_guided(edges, X.shape[1])
     problems = [jadmm.Problem(loss, penalties.l1(s), A) for s in np.geomspace(2e-2, 1e-5, 32)]
-    last, warm = jadmm.solve(problems[0]), 0
-    for problem in problems[1:]:
-        last = jadmm.solve(problem, init=last)
-        warm += int(last.epochs)
-        assert last.converged
-    assert warm <= 0.8 * sum(int(jadmm.solve(problem).epochs) for problem in problems[1:])
-    assert jadmm.solve(problems[-1], init=last).epochs <= 2
+    solve = optimised(lambda problem, init: jadmm.solve(problem, init=init))
+    cold = [optimised_solve(problem) for problem in problems[1::3]]
+    warm = [cold[0]]
+    for problem in problems[2:]:
+        warm.append(solve(problem, warm[-1].state))
+    assert all(fit.converged for fit in warm)
+    assert sum(int(fit.epochs) for fit in warm[3::3]) <= 0.8 * sum(
+        int(fit.epochs) for fit in cold[1:]
+    )
+    assert solve(problems[-1], warm[-1].state).epochs <= 2

@@ -126,7 +126,7 @@ def test_products_of_a_large_centred_matrix_do_not_cancel():
     centred = X.astype(float) - np.asarray(rows.shift, float)
     assert np.abs(centred.mean(axis=0)).max() < 0.01
     np.testing.assert_allclose(rows.matvec(x), centred @ x, atol=1e-5)
-    np.testing.assert_allclose(rows.rmatvec(X[:, 0]), X[:, 0] @ centred, atol=1)
+    np.testing.assert_allclose(rows.rmatvec(X[:, 0]), X[:, 0] @ centred, rtol=1e-5, atol=0.1)
 
 
 def test_float32_sums_over_eight_million_sorted_sparse_rows():

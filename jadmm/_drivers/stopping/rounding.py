@@ -44,6 +44,7 @@ def loss_charge(loss: Loss, snapshot: Snapshot, diagonal: Array) -> Array:
     x, f, eps = snapshot.x, jnp.abs(snapshot.value), epsilon(snapshot.x)
     square = eps**2 * dot(diagonal, x**2)
     cost = 4 * eps * f + jnp.sqrt(f * square) + square / 2
+    cost = cost + float(jnp.finfo(x.dtype).tiny) / eps**2  # below this, the bound's terms underflow
     if not isinstance(loss, LinearLoss):
         return cost
     if loss.origin is not None:
