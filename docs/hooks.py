@@ -14,6 +14,7 @@ ROOT = Path(__file__).resolve().parents[1]
 LINK = re.compile(r"(?<!!)\[([^\]]*)\]\((\.\./[^)#]*)[^)]*\)")
 FORMULA = re.compile(r'(<(span|div) class="arithmatex">)\s*\\[(\[](.*?)\\[)\]]\s*(</\2>)', re.S)
 TIGHT = re.compile(r"<mo([^>]*>&#x0(?:007C|2016|002F);)")
+PLAIN_BAR = re.compile(r"<mo((?![^>]*stretchy)[^>]*>&#x0(?:007C|2016);)")
 
 
 class Reference(griffe.Extension):
@@ -80,6 +81,8 @@ def on_page_content(content: str, **_: Any) -> str:
         display = "block" if formula[2] == "div" else "inline"
         # A browser would space a bar or a slash as it does a plus sign.
         mathml = TIGHT.sub(r'<mo lspace="0" rspace="0"\1', convert(tex, display=display))
+        # It would also stretch a plain bar to the whole line's height, and not its partner.
+        mathml = PLAIN_BAR.sub(r'<mo stretchy="false"\1', mathml)
         return formula[1] + mathml + formula[4]
 
     return FORMULA.sub(drawn, content)

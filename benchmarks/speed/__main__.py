@@ -71,6 +71,7 @@ def arguments() -> argparse.Namespace:
     add("--smoke", action="store_true", help="each section's smallest case, to check the code")
     add("--resume", action="store_true", help="skip the cases that already have a result")
     add("--report", action="store_true", help="measure nothing; use the stored results")
+    add("--prepare", action="store_true", help="only compile the earlier release: 4 minutes, once")
     add("--full", action="store_true", help="add SCS, copt and two data sets: ten more minutes")
     add("--search", action="store_true", help="look again for each peer's loosest tolerance")
     add("--out", type=Path, default=Path("results/speed"), metavar="FOLDER")
@@ -87,6 +88,8 @@ def main() -> None:
         import conftest  # noqa: F401  its XLA flags halve the time to compile
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jadmm.ConvergenceWarning)  # each status is checked
+    if options.prepare:
+        return races.prepare()
     out = options.out / "smoke" if options.smoke else options.out
     out.mkdir(parents=True, exist_ok=True)
     stored = out / "results.json"

@@ -43,6 +43,14 @@ def reference(options: Options) -> Iterator[Entry]:
         yield _entry(kind, tasks.name(listed), make, peers, options, beside_release=True)
 
 
+def prepare() -> None:
+    """Compiles the earlier release's programs for the reference cases, which it keeps on disk."""
+    for listed in datasets().cases():
+        release.side(tasks.reference(listed).solve)
+        print(tasks.name(listed), flush=True)
+    release.stop()
+
+
 def models(options: Options) -> Iterator[Entry]:
     """Counts, outliers, classes, the hinge and quantiles, with a graph and without."""
     names = ("a9a", "w8a", "news", "susy", "higgs") if options.full else ("a9a", "news", "higgs")

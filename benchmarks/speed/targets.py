@@ -24,7 +24,7 @@ class Standing(NamedTuple):
 
     ratios: dict[str, float]
     short: int  # cases in which the best peer stopped short, so that the ratio is a lower bound
-    failed: list[str]  # cases that jadmm failed
+    failed: list[str]  # cases with no result; their rows say why
 
     @property
     def mean(self) -> float:
@@ -38,7 +38,7 @@ class Standing(NamedTuple):
         text = f"{'over ' * (self.short > 0)}{figure(self.mean)}x" if self.ratios else ""
         if len(self.ratios) > 1:
             text += f" ({figure(self.worst)}x to {figure(max(self.ratios.values()))}x)"
-        failures = f"jadmm fails on {'; '.join(self.failed)}" if self.failed else ""
+        failures = f"failed on {'; '.join(self.failed)}" if self.failed else ""
         return "; ".join(part for part in (text, failures) if part)
 
 
