@@ -102,17 +102,15 @@ def test_the_whole_of_K_with_a_blur_an_intercept_a_long_row_and_groups():
     relief, v = np.r_[rng.uniform(-1, 1, 2 * d), 0], rng.normal(size=d + 1)
 
     @jax.jit
-    def solve(problem):
+    def solve(problem, beta, relief, v):
         curvature = problem.loss.curvature(problem.loss.snapshot(jax.numpy.zeros(d + 1)), 0.0)
-        return preconditioner(problem, curvature).solver(
-            2.0, problem, jax.numpy.array(beta), relief
-        )(v)
+        return preconditioner(problem, curvature).solver(2.0, problem, beta, relief)(v)
 
     design, E = np.c_[X.toarray(), np.ones(d - 30)], np.pad(A.to_dense(), ((0, 0), (0, 1)))
     H = design.T @ design / (d - 30) + np.diag(np.r_[np.full(d, 0.1), 0])
     turned = (relief[:, None] * E)[:-1].reshape(2, d, -1).sum(axis=0)
     expected = np.linalg.solve(2 * H + E.T @ (beta[:, None] * E) - turned.T @ turned, v)
-    np.testing.assert_allclose(solve(problem), expected, atol=1e-5)
+    np.testing.assert_allclose(solve(problem, beta, relief, v), expected, atol=1e-5)
 
 
 prox_input = jax.jit(groups.prox_input)
