@@ -108,6 +108,7 @@ def analysed(loss: Loss, A: Operator, penalty: Penalty | None) -> Structure | No
     X = None
     if isinstance(loss, LinearLoss) and not (loss.outputs or has_diagonal_curvature(loss)):
         X = _pattern(loss.X) if storage.row_cost <= LONG_ROW else None
+        X = X if X is not None and _is_local(X) else None
     if (X is None and evident(A)) or (whole := _operator_pattern(A, loss.dtype)) is None:
         return None
     is_long = np.diff(whole.indptr) > LONG_ROW
@@ -170,6 +171,24 @@ def _merged(pattern: Any, groups: np.ndarray) -> Any:
     return sp.csr_array(parts, pattern.shape)
 
 
+def _is_local(pattern: Any) -> bool:
+    """Whether a few columns suggest that each meets few others, as pixels do and words do not.
+
+    This spares most of the time that it takes to find that the factors would be dense.
+    """
+    if not pattern.nnz:
+        return False
+    ones = _ones(pattern)
+    columns = pattern.indices[np.linspace(0, pattern.nnz - 1, 16).astype(int)]
+    neighbours = np.diff((ones[:, columns].T.tocsr() @ ones).indptr)
+    return bool(np.quantile(neighbours, 0.25) <= 4 * LONG_ROW)
+
+
+def _ones(pattern: Any) -> Any:
+    parts = np.ones(pattern.nnz, bool), pattern.indices, pattern.indptr
+    return sp.csr_array(parts, pattern.shape)
+
+
 def _span(pattern: Any) -> int:
     """The most columns by which two entries of a row are apart."""
     columns, starts = pattern.indices, pattern.indptr[:-1][np.diff(pattern.indptr) > 0]
@@ -215,9 +234,7 @@ def _layout(parts: list[Any], work_per_entry: float) -> Fronts | None:
     lengths, d = np.diff(pattern.indptr).astype(np.int64), pattern.shape[1]
     if lengths @ lengths > MOST_ENTRIES / 4:
         return None
-    ones = sp.csr_array(
-        (np.ones(pattern.nnz, bool), pattern.indices, pattern.indptr), pattern.shape
-    )
+    ones = _ones(pattern)
     stages = dissect(ones.T @ ones, max(FREE_WORK, work_per_entry * pattern.nnz))
     if stages is None or sum(stage.entries for stage in stages) > MOST_ENTRIES:
         return None

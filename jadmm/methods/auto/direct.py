@@ -20,7 +20,7 @@ from ...losses._base import Curvature, Snapshot
 from ...penalties._norms import L1
 from . import settings
 from .beta import BetaRange, pooled
-from .groups import Beta, prox_input
+from .groups import Beta, groups_of, prox_input
 from .metrics import LinearStep, Metric
 from .plan import Plan
 from .sparse import SparseMetric
@@ -116,7 +116,7 @@ def unplaced(problem: Problem, snapshot: Snapshot, point: Point, curvature: Curv
     shares = divide(snapshot.gradient + A.rmatvec(point.dual), capacity)
     share = largest(jnp.where(curvature.diagonal() == 0, shares, 0))
     # A group's multiplier can turn, at a cost between the first order and the second.
-    return share if problem.structure is None or problem.structure.groups is None else share**1.5
+    return share if groups_of(problem) is None else share**1.5
 
 
 def within_rounding(problem: Problem, metric: Metric, span: BetaRange, x: Array) -> BetaRange:

@@ -38,7 +38,7 @@ class AutoState(State):
     z_dual: Array  # the multiplier that goes with z; `dual` is a mean and goes with x
     theta: Array
     beta: Array  # zero until the first metric gives it a scale
-    barrier: Array | None  # the mu that beta was set for, where K is exact
+    barrier: Array | None  # the mu that beta was set for, where groups have two
     leeway: Array  # the factor by which beta may differ from a cold start's
     care: Array  # the factors on the first floor and the first damping
     metric: Metric
@@ -130,7 +130,6 @@ def _direct_epoch(
 ) -> AutoState:
     """Steps 4 to 7 where K is exact. The last step is the next snapshot, with no momentum."""
     start = Point(state.snapshot.x, state.y, state.dual)
-    assert state.barrier is not None
     beta = beta_for(problem, along, start, state.barrier, span.highest)
     steps = direct.steps_for(problem, state.snapshot, start, curvature, state.metric, beta, plan)
     fixed, seen, weights = stop_gradient((problem, steps, beta))
@@ -158,7 +157,7 @@ def _direct_epoch(
         dual=dual,
         # Factors that fail have lost the metric in beta's rounding.
         beta=jnp.where(stable, next_beta, jnp.sqrt(along) * jnp.sqrt(span.first)),
-        barrier=jnp.where(stable, mu, state.barrier),
+        barrier=None if state.barrier is None else jnp.where(stable, mu, state.barrier),
         leeway=jnp.inf * state.leeway,
         objective=objective_at(fixed, snapshot, y),
         error=jnp.where(stable, error, size),

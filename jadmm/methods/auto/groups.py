@@ -41,10 +41,17 @@ class Beta(NamedTuple):
         return self.across * v if r is None else self.across * v - r * self.total(r * v)
 
 
-def beta_for(problem: Problem, along: Array, point: Point, mu: Array, highest: Array) -> Beta:
+def groups_of(problem: Problem) -> Array | None:
+    """`Beta.groups`, if the factors of K have room for the groups' blocks."""
+    return None if problem.structure is None else problem.structure.groups
+
+
+def beta_for(
+    problem: Problem, along: Array, point: Point, mu: Array | None, highest: Array
+) -> Beta:
     """With the curvature across each group, smoothed on the scale of mu."""
-    groups = None if problem.structure is None else problem.structure.groups
-    if groups is None:
+    groups = groups_of(problem)
+    if groups is None or mu is None:
         return Beta(along, along)
     plain, (x, y, u) = Beta(along, along, None, groups), point
     size = jnp.where(groups < len(u), root(plain.total(u * u)), 0)
@@ -64,7 +71,7 @@ def free_to_turn(problem: Problem, V: Array, u: Array, natural: Array) -> Beta:
 
     A multiplier on its ball's surface has no room outwards, but turning it costs only second order.
     """
-    groups = None if problem.structure is None else problem.structure.groups
+    groups = groups_of(problem)
     if groups is None:
         return Beta(V, V)
     size = jnp.where(groups < len(u), root(Beta(V, V, None, groups).total(u * u)), 0)

@@ -21,6 +21,7 @@ from ...losses._linear import LinearLoss
 from .._base import Method, Pool, Report, State, lanes_within_memory
 from . import settings
 from .epoch import AutoState, epoch, objective_at, survey_at
+from .groups import groups_of
 from .plan import Plan, plan_for
 from .survey import first_basis
 
@@ -43,6 +44,8 @@ class Auto(Method[AutoState]):
         from .working_set import WorkingSet, capacity
 
         if not can_restrict(problem) or self._forms_gram(problem) or self._plan(problem).sparse:
+            return None
+        if groups_of(problem) is not None:  # a set's state has no place for their second beta
             return None
         size = capacity(problem)
         allowed = self.max_dense_columns is None or size <= self.max_dense_columns
@@ -85,7 +88,7 @@ class Auto(Method[AutoState]):
             z_dual=state.dual,
             theta=one,
             beta=jnp.zeros_like(state.dual),
-            barrier=jnp.inf * one if plan.direct else None,
+            barrier=jnp.inf * one if plan.direct and groups_of(problem) is not None else None,
             leeway=one,
             care=jnp.ones(2, loss.dtype),
             metric=None,  # type: ignore[arg-type]

@@ -156,3 +156,25 @@ def test_which_problems_get_an_exact_K():
         assert plan(signal, operators.graph(path[::-1] * 7 % d, d, weights=weights)).direct
 
     traced(path, np.ones(d - 1))
+
+
+def _traced_problems(dtype):
+    rng, d = np.random.default_rng(0), 2304
+    b, eye = rng.normal(size=d).astype(dtype), sp.eye_array(d, dtype=dtype)
+    flat = losses.logistic(rng.normal(size=(30, d)).astype(dtype), np.sign(b[:30]), intercept=True)
+    path, l1 = np.c_[np.arange(d - 1), np.arange(1, d)], penalties.l1(1.0)
+    signal = losses.squared(eye, b)
+    return {
+        "flat": (flat, l1, operators.graph_guided(path, d)),
+        "signs": (losses.poisson(eye, abs(b)), l1, operators.differences(d)),
+        "uneven": (signal, penalties.box(0, 1), operators.differences(d, 2, np.arange(d) ** 1.5)),
+        "groups": (signal, penalties.isotropic(1.0, 2), operators.gradient((48, 48))),
+    }
+
+
+@pytest.mark.parametrize("path", ["flat", "signs", "uneven", "groups"])
+def test_every_path_traces_in_float32_with_strict_promotion(path):
+    problem = jadmm.Problem(*_traced_problems(np.float32)[path])
+    assert plan_for(problem, None).direct
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(jadmm.solve, problem).x.dtype == np.float32
