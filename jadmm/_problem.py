@@ -85,6 +85,8 @@ class Problem(Pytree):
     @property
     def structure(self) -> Structure | None:
         """How to solve with all the rows of A exactly, if that is known."""
+        if self.loss.storage.is_matrix_free:  # `padded_A` may then list no entries
+            return None
         fits = self.analysis is not None and self.analysis.shapes == shapes_of(self.loss, self.A)
         return self.analysis if fits else evident(self.A)
 
