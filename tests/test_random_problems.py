@@ -11,7 +11,7 @@ from .random_problems.reference import Centred, reference
 # proof beside the largest means, which about half of its draws have.
 QUICK = {
     "logistic-l1-graph_guided-dense-intercept": 0,
-    "squared-box-matrix-dense-intercept": 2,
+    "squared-box-matrix-dense-intercept": 0,
     "own_squared-l1-identity-dense-intercept": 0,
     "glm_poisson-l1-graph_guided-dense-intercept-offset": 0,
     "huber_hinge-box-identity-sparse": 1,

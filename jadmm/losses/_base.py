@@ -150,7 +150,7 @@ class Loss(Pytree):
         return False
 
     @property
-    def can_vanish(self) -> bool:
+    def can_vanish(self) -> Array | bool:
         """Whether f may be exactly zero at a finite x."""
         return True
 

@@ -91,9 +91,16 @@ def _log_ratio(t: Array, target: Array) -> Array:
     return jnp.where(target == 0, 0, t - jnp.log(jnp.where(target == 0, 1, target)))
 
 
-class Poisson(Family):
+class Deviance(Family):
+    """Half the deviance under a log link, so that a target of 0 is fitted only in the limit."""
+
     non_negative = True
 
+    def can_vanish(self, target: Array) -> Array:
+        return target > 0
+
+
+class Poisson(Deviance):
     def value(self, t: Array, target: Array) -> Array:
         z = _log_ratio(t, target)
         return jnp.where(target == 0, jnp.exp(t), target * (jnp.expm1(z) - z))
@@ -120,10 +127,8 @@ class Poisson(Family):
         )
 
 
-class Tweedie(Family):
+class Tweedie(Deviance):
     """With a = 2 - power and b = power - 1, l is exp(a t) / a + target exp(-b t) / b + constant."""
-
-    non_negative = True
 
     power: Array
 

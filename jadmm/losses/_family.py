@@ -38,8 +38,6 @@ class Family(Pytree):
     is_location: ClassVar[bool] = False
     #: Whether l is known to be at least 0.
     non_negative: ClassVar[bool] = False
-    #: Whether l can be exactly zero at a finite t.
-    can_vanish: ClassVar[bool] = True
     #: Whether the targets are classes, which do not widen the dtype.
     takes_labels: ClassVar[bool] = False
     #: Whether l is a softmax over a row's outputs, with the Hessian diag(w) - w w^T / sum(w).
@@ -100,6 +98,10 @@ class Family(Pytree):
     def is_non_negative(self, target: Array) -> Array | bool:
         """Whether l is at least 0 for every t, which l*(0) <= 0 shows."""
         return self.non_negative or (self.conjugate(jnp.zeros_like(target), target) <= 0).all()
+
+    def can_vanish(self, target: Array) -> Array | bool:
+        """Whether l can be exactly zero at a finite t: for each target, or once for all."""
+        return True
 
     @property
     def has_conjugate(self) -> bool:

@@ -43,7 +43,8 @@ class Margin(Family):
 
 
 class Logistic(Margin):
-    can_vanish = False
+    def can_vanish(self, target: Array) -> bool:
+        return False
 
     @property
     def max_curvature(self) -> float:
@@ -125,8 +126,10 @@ class Multinomial(Family):
 
     takes_labels = True
     non_negative = True
-    can_vanish = False
     is_softmax = True
+
+    def can_vanish(self, target: Array) -> bool:
+        return False
 
     @property
     def max_curvature(self) -> float:

@@ -67,8 +67,9 @@ class LinearLoss(Loss):
         return self.family.is_quadratic
 
     @property
-    def can_vanish(self) -> bool:
-        return self.family.can_vanish
+    def can_vanish(self) -> Array | bool:
+        each = self.family.can_vanish(self.targets)
+        return each if isinstance(each, bool) else self.mean((~each).astype(self.dtype)) == 0
 
     def split(self, x: Array) -> tuple[Array, Array]:
         if not self.intercept:

@@ -31,7 +31,7 @@ def test_prox_and_value_match_cvxpy(kind, seed, step):
     case, v, y = CASES[kind], np.random.default_rng(seed).normal(size=6), cp.Variable(6)
     h, bounds = case._h(y)
     model = cp.Problem(cp.Minimize(h + cp.sum_squares(y - v) / (2 * step)), bounds)
-    least = model.solve("CLARABEL")
+    least = model.solve("CLARABEL", tol_gap_rel=1e-9)
     penalty = case.problem().penalty
     ours = prox(penalty, v, step)
     np.testing.assert_allclose(ours, y.value, atol=1e-3)

@@ -68,13 +68,13 @@ class Test(NamedTuple):
         if certificate.applies(problem):
             error = certificate.bound(problem, report, tol * size / (1 + tol))
             gap = divide(error + charge, jnp.maximum(size - error - charge, eps * size), 1)
-            if problem.loss.can_vanish:
-                gap = jnp.where(
-                    vanished & (f <= zero.f) & certificate.is_non_negative(problem), 0, gap
-                )
+            if (possible := problem.loss.can_vanish) is not False:
+                vanished = vanished & possible & (f <= zero.f)
+                gap = jnp.where(vanished & certificate.is_non_negative(problem), 0, gap)
         else:
             x_residual, y_residual, newton, error = residuals(problem, report)
-            vanished = vanished & (jnp.abs(f) <= zero.f) & (newton <= zero.f + zero.h)
+            vanished = vanished & problem.loss.can_vanish & (jnp.abs(f) <= zero.f)
+            vanished = vanished & (newton <= zero.f + zero.h)
             gap = jnp.maximum(x_residual, divide(error + charge, size, jnp.sign(error + charge)))
             gap = jnp.maximum(y_residual, jnp.where(vanished, 0, gap))
         gap = jnp.maximum(jnp.maximum(gap, violation), eps)

@@ -26,7 +26,7 @@ def spread(loss: Loss) -> Array:
     are all equal, it is f(0).
     """
     zero = lax.optimization_barrier(jnp.zeros(loss.size, loss.dtype))
-    if not loss.can_vanish:
+    if loss.can_vanish is False:
         return jnp.zeros((), loss.dtype)
     predictions = jnp.zeros_like(loss.predict(zero))
     terms = jnp.abs(loss.terms(zero, predictions)).reshape(loss.n, -1).sum(axis=1)
@@ -90,7 +90,10 @@ def zero_levels(problem: Problem, report: Report, spread: Array) -> ZeroLevels:
     # An x near zero is blurred on its columns' scale, which a tiny column would make huge.
     radius = problem.multiplier_sizes(y)
     slopes = unit * problem.padded_A.entries(x.dtype).map(jnp.abs).rmatvec(radius)
-    near_zero = jnp.minimum(dot(slopes, jnp.sqrt(spread / diagonal)), eps**0.75 * spread)
-    return ZeroLevels(
-        f, jnp.minimum(dot(slopes, jnp.abs(x)), default_tol(x.dtype) * spread) + near_zero
-    )
+    scale, gradient = spread, report.snapshot.gradient
+    if not (problem.loss.has_conjugate and problem.penalty.has_conjugate):
+        # Where every term of f(0) is zero, as for a linear loss, the slope gives the scale.
+        scale = jnp.where(spread > 0, spread, dot(gradient, gradient / diagonal))
+    near_zero = jnp.minimum(dot(slopes, jnp.sqrt(scale / diagonal)), eps**0.75 * scale)
+    h = jnp.minimum(dot(slopes, jnp.abs(x)), default_tol(x.dtype) * spread) + near_zero
+    return ZeroLevels(jnp.where(spread > 0, f, near_zero), h)
