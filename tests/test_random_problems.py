@@ -36,6 +36,20 @@ def test_fused_columns_of_very_different_scales_in_the_wide_metric():
         assert outcome.status == Status.CONVERGED and outcome.excess <= 1
 
 
+@pytest.mark.parametrize(
+    ("name", "seeds", "solvable"),
+    [
+        ("finite_sum-l1-graph-dense", [161], False),  # f is flat, and h is all of the objective
+        ("own_squared-l1-identity-float32-intercept", [226], False),  # the intercept's rounding
+        ("multinomial-l1-graph_guided-dense-intercept", [27, 104, 199], True),  # a flat direction
+    ],
+)
+def test_draws_of_rare_kinds(name, seeds, solvable):
+    (structure,) = (structure for structure in STRUCTURES if str(structure) == name)
+    for outcome in (outcome for seed in seeds for outcome in trial(structure, seed)):
+        assert not outcome.wrong and not (solvable and outcome.missed), outcome
+
+
 def test_the_reference_does_not_depend_on_the_origin():
     case = random_case("squared", intercept=True)
     case = case.but(X=np.round(case.X * 64) / 64, targets=np.round(case.targets * 64) / 64)

@@ -66,7 +66,11 @@ class RowCurvature(Curvature):
         blocks, d = lax.map(block, (first, second)), loss.size // k
         matrix = jnp.zeros((k, k, d, d), loss.dtype).at[first, second].set(blocks)
         matrix = matrix.at[second, first].set(blocks).transpose(2, 0, 3, 1)
-        return matrix.reshape(loss.size, loss.size) + jnp.diag(loss.ridge)
+        matrix = matrix.reshape(loss.size, loss.size)
+        if loss.family.is_softmax and loss.intercept:
+            # Nothing depends on the intercepts' sum, so rounding alone would drive steps along it.
+            matrix = matrix.at[-k:, -k:].add(jnp.diagonal(matrix)[-k:].min() / k)
+        return matrix + jnp.diag(loss.ridge)
 
     def root(self) -> Array:
         """The dense R, of X's shape, for which H = R^T R + l2 I. It needs a single output."""

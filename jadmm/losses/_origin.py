@@ -8,7 +8,9 @@ targets changes nothing. Any m and c give the same problem, so they need not be 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+
+from .._linalg import epsilon, rounded
 
 
 class Origin(NamedTuple):
@@ -19,4 +21,26 @@ class Origin(NamedTuple):
         """x with b' in place of b for the sign 1, and back for -1."""
         matrix = x.reshape(len(self.means) + 1, -1)
         w, b = matrix[:-1], matrix[-1]
-        return jnp.append(w, b + sign * (self.means @ w - jnp.ravel(self.level)))
+        exact, rest = self._shift(w)
+        # Of b and b', the larger is close to the exact part, and the smaller to the rest.
+        return jnp.append(w, (b + exact) + rest if sign > 0 else (b - rest) - exact)
+
+    def _shift(self, w: Array) -> tuple[Array, Array]:
+        """m.w - c as a sum without rounding, and a rest of about sqrt(eps) of its terms."""
+        m, c = self.means[:, None], jnp.broadcast_to(jnp.ravel(self.level), w.shape[1:])[None]
+        bits = jnp.finfo(w.dtype).nmant // 2 - 1
+        m_head, w_head = rounded(m, bits), rounded(w, bits)  # so that their product is exact
+        terms = jnp.concatenate([m_head * w_head, -c])
+        tails = jnp.concatenate([m * (w - w_head) + (m - m_head) * w_head, 0 * c])
+        # Multiples of this power of two add up exactly.
+        unit = 2 * epsilon(w) * rounded(jnp.abs(terms).sum(axis=0, keepdims=True))
+        unit = jnp.where(unit > 0, unit, 1)
+        heads = lax.stop_gradient(unit * jnp.round(terms / unit))
+        return heads.sum(axis=0), (terms - heads + tails).sum(axis=0)
+
+    def rounding(self, x: Array) -> Array:
+        """A bound on the error in the user's intercept, for the x that has b'."""
+        matrix, eps, c = x.reshape(len(self.means) + 1, -1), epsilon(x), jnp.ravel(self.level)
+        w, b = matrix[:-1], matrix[-1]
+        terms = jnp.abs(self.means) @ jnp.abs(w) + jnp.abs(c)
+        return eps / 2 * (jnp.abs(b + c - self.means @ w) + jnp.abs(b) + 16 * eps**0.5 * terms)

@@ -1,5 +1,6 @@
 """The verdict depends on neither the origin nor the units, and rounding is never forgiven."""
 
+import math
 import warnings
 
 import jax
@@ -9,6 +10,7 @@ import scipy.sparse as sp
 
 import jadmm
 from jadmm import Status, losses, methods, penalties
+from jadmm.losses._origin import Origin
 
 from ..oracle import D, N, half_square, random_case
 
@@ -53,6 +55,21 @@ def test_float32_converges_where_it_has_the_digits_and_stalls_where_not(loss):
         statuses.append(Status(int(solution.status)))
         assert not solution.converged or true_gap(case, solution) <= 1e-4, mean
     assert statuses[:3] == [Status.CONVERGED] * 3 and statuses[-1] == Status.STALLED
+
+
+def test_the_intercept_is_moved_with_the_rounding_of_one_operation():
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        means, x = np.float32(10 ** rng.uniform(0, 7, 40)), np.float32(rng.normal(size=41))
+        level = np.float32(rng.choice([0, means @ x[:-1]]))  # the terms may cancel
+        origin = Origin(means, level)
+        exact = math.fsum([x[-1], level, *(-means.astype(float) * x[:-1])])
+        moved, bound = jax.jit(moved_back)(origin, x)
+        assert abs(float(moved) - exact) <= bound <= 1e-7 * abs(exact) + 1e-9 * means @ abs(x[:-1])
+
+
+def moved_back(origin, x):
+    return origin.moved(x, -1)[-1], origin.rounding(x)[0]
 
 
 def test_the_warning_for_a_stall_says_what_to_do():

@@ -18,7 +18,8 @@ OWN = {
 
 @pytest.mark.parametrize("name", CASES)
 def test_each_loss(name):
-    case = CASES[name].but(l2=0.05)
+    # At 0.05 a row of the hinge is about to leave its kink, where the derivative jumps.
+    case = CASES[name].but(l2=0.2 if name == "hinge" else 0.05)
     if name == "multinomial":  # CVXPY's intercepts have an arbitrary sum
         check(case, ("strength", "X", "offset"), intercept=lambda b: b - b.mean())
     else:

@@ -88,11 +88,18 @@ def reference(case, thorough=False):
         with np.errstate(over="ignore"):
             value = scaled.objective(x / unit, peer.intercept)
         if np.isfinite(value) and centred.violation(x) < 1e-11:
-            values.append(centred.case.objective(x, unit * peer.intercept))
+            found = centred.case.objective(x, unit * peer.intercept)
+            values.append(found if abs(found) > penalty_rounding(case, x) else 0.0)
             if not thorough and abs(value - peer.objective) + 1e-11 * size <= 1e-8 * abs(value):
                 break
             size = max(abs(value), 1e-6)  # Clarabel's tolerances are absolute below 1
     return Reference(kind, min(values, default=None))
+
+
+def penalty_rounding(case, x):
+    """What the rounding of A x can leave in h. An objective below it is an optimum of zero."""
+    terms = 0 if case.penalty == "box" else (abs(case.matrix()) @ np.abs(x)).sum()
+    return 16 * np.finfo(x.dtype).eps * case.strength * terms
 
 
 def _in_units_of_the_targets(centred):

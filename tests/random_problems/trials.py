@@ -9,7 +9,7 @@ import jadmm
 from jadmm import Status
 
 from ..formulas import REAL
-from .reference import Centred, reference
+from .reference import Centred, penalty_rounding, reference
 
 
 class Outcome(NamedTuple):
@@ -67,8 +67,7 @@ def _excess(case, truth, x, intercept):
     # on the scale of the loss at x = 0 with the targets' mean taken out.
     zero = eps * (centred.case.objective(0 * x, 0) if case.loss in REAL else 1.0)
     if abs(truth.objective) < zero:
-        terms = 0 if case.penalty == "box" else (abs(case.matrix()) @ np.abs(x)).sum()
-        allowed = zero + 16 * eps * case.strength * terms
+        allowed = zero + penalty_rounding(case, x)
     above = (centred.objective(x, intercept) - truth.objective) / allowed
     peer_is_worse = above < -1 and outside == 0
     return None if peer_is_worse else max(above, outside)

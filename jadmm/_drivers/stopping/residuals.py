@@ -55,7 +55,10 @@ def residuals(problem: Problem, report: Report) -> tuple[Array, ...]:
     )
     step = divide(y_size, largest(s) + divide(force, y_size * max(len(y), 1)), 1)
     step = jnp.where(step > 0, step, 1)
-    y_residual = divide(largest(problem.penalty.prox_each(y + step * s, step) - y), y_size)
+    moved = problem.penalty.prox_each(y + step * s, step)
+    y_residual = divide(largest(moved - y), y_size)
+    # That step's gain counts too: where f is flat, y_size is huge and would hide any move.
+    gain = jnp.abs(problem.penalty.value(y) - problem.penalty.value(moved) - s @ (y - moved))
 
     # A small gradient proves little where the curvature is small too, so take a Newton step.
     curvature = loss.curvature(snapshot, eps)
@@ -73,5 +76,5 @@ def residuals(problem: Problem, report: Report) -> tuple[Array, ...]:
         min(settings.CG_STEPS, 4 * len(x) + 8),
     )
     newton = jnp.abs(residual @ v) / 2
-    error = settings.NEWTON_MARGIN * newton + problem.slack(Ax, y, u) + 4 * eps * jnp.abs(h)
+    error = settings.NEWTON_MARGIN * newton + gain + problem.slack(Ax, y, u) + 4 * eps * jnp.abs(h)
     return x_residual, y_residual, newton - eps * force, error

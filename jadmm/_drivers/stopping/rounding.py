@@ -48,9 +48,7 @@ def loss_charge(loss: Loss, snapshot: Snapshot, diagonal: Array) -> Array:
     if not isinstance(loss, LinearLoss):
         return cost
     if loss.origin is not None:
-        # The user's intercept b = b' - m.w + c is rounded to half a unit of those terms.
-        w = jnp.abs(x[: loss.dim]).reshape(-1, loss.width)
-        error = eps / 2 * (jnp.abs(loss.origin.means) @ w + jnp.ravel(jnp.abs(loss.origin.level)))
+        error = loss.origin.rounding(x)
         slope, curvature = jnp.abs(snapshot.gradient[loss.dim :]), diagonal[loss.dim :]
         return cost + error @ (slope + curvature * error / 2)
     if loss.dtype == np.float32 and not loss.storage.is_matrix_free:

@@ -157,9 +157,9 @@ def auto(*, max_dense_columns: int | None = None) -> Method[Any]:
             diagonal plus low rank. The default is 2,048, or 512 if X is sparse and A is not dense.
 
     >>> import jadmm
-    >>> loss = jadmm.losses.squared(np.eye(2), [3.0, 0.5])
+    >>> loss = jadmm.losses.squared(jnp.eye(2), [3.0, 0.5])
     >>> solution = jadmm.solve(jadmm.Problem(loss, jadmm.penalties.l1(0.5)), auto())
-    >>> np.round(solution.y, 2).tolist()
+    >>> [round(entry, 2) for entry in solution.y.tolist()]
     [2.0, 0.0]
     """
     if max_dense_columns is not None:

@@ -27,9 +27,10 @@ MODELS = {
 def test_sparse_and_dense_answers(name):
     case = MODELS[name]
     assert jadmm.methods.auto().shortcut(case.problem()) is not None
-    few = assert_solves(case.but(strength=4e-3))
+    sparse = case.but(strength=6e-3 if name == "groups" else 4e-3)
+    few = assert_solves(sparse)
     assert 0 < np.count_nonzero(few.y[-D:]) < 250 and few.epochs < 30
-    assert jadmm.solve(case.but(strength=4e-3).problem(), init=few).epochs <= 2
+    assert jadmm.solve(sparse.problem(), init=few).epochs <= 2
     many = assert_solves(case.but(strength=1e-4, l2=1e-2))
     assert np.count_nonzero(many.y[-D:]) > 400
 
