@@ -82,14 +82,13 @@ def solve_lanes(
     (F, S, T), solving = lanes.counts, options.check is None
     strengths = _even_blocks(S, options.block)
     groups = _even_blocks(F * T, max(options.block // strengths.shape[1], 1))
-    axes = tuple(
-        name for name, ids in (("groups", groups), ("strengths", strengths)) if ids.shape[1] > 1
-    )
+    # Only neighbouring strengths have a like curvature. Classes and folds share the passes alone.
+    axes = ("strengths",) if strengths.shape[1] > 1 else ()
     order = jnp.argsort(-lax.stop_gradient(lanes.strengths).reshape(S, -1).sum(axis=1))
     own_starts = "x" in init and init["x"].ndim > 1
     chained = solving and not init and len(strengths) > 1
     bar, silent = Bar(options.progress, F * S * T, "lane"), Bar(False, 0)
-    problem = _dense_if_small(problem) if axes else problem
+    problem = _dense_if_small(problem) if axes or groups.shape[1] > 1 else problem
     shared = _with_shared_origin(problem, lanes, method, solving)
 
     def solve_group(group: Array) -> Solution:

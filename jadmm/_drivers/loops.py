@@ -130,7 +130,8 @@ def _search(
             given_up(search) & (watch.estimate >= first_threshold), 1, tol
         )  # hopeless, so brief
         report = method.report(test.problem, state)
-        objective, gap, limited = test.verdict(report, watch.violation, aim)
+        pool = Pool(search.status == RUNNING, lanes) if lanes else None
+        objective, gap, limited = test.verdict(report, watch.violation, aim, pool)
         gap = jnp.where(jnp.isnan(watch.estimate), watch.estimate, gap)
         stalled = ((watch.idle >= settings.PATIENCE) | limited) & (gap > last_gap / 2)
         status = status_of(

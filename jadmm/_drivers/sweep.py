@@ -42,7 +42,7 @@ def sweep(
         targets: (T, n), such as `one_vs_rest` gives, or (T, n, k) for k real outputs.
         weights: (F, n) sample weights, such as folds or bootstraps.
         relative: Whether each value multiplies the penalty's own strengths, and keeps their ratios.
-        chunk_size: The most lanes at a time. By default, up to 16 on a CPU, within 2 GB.
+        chunk_size: The most lanes at a time. By default, up to 8 on a CPU, within 2 GB.
         **options: For `solve`, or for `run` if `epochs` is among them. `init` is one start for
             every lane, or an earlier sweep of the same shape.
 

@@ -6,36 +6,73 @@ from jax import Array, lax
 
 from . import Map, diagonal_of, epsilon
 
+# After a call on more rows than the first, LAPACK's threads spin and starve XLA's own, which slows
+# a whole solve by a third. So up to the second, it is given only blocks of that many rows.
+LAPACK_ROWS = (31, 1024)
+
 
 def cholesky_solver(matrix: Array) -> Map:
     """Solves with the matrix, whose diagonal is raised just past its rounding."""
     # Two products per solve are several times faster in a loop than two triangular solves.
     inverse = inverse_factor(matrix)
-    return lambda vector: inverse @ (vector @ inverse)
+    return lambda vector: (inverse @ vector) @ inverse
 
 
 @jax.custom_jvp
 def inverse_factor(matrix: Array) -> Array:
-    """The inverse R of the upper Cholesky factor, so that R R^T is the matrix's inverse."""
+    """The inverse R of the lower Cholesky factor, so that R^T R is the matrix's inverse."""
     identity, diagonal = jnp.eye(len(matrix), dtype=matrix.dtype), diagonal_of(matrix)
+    blocked = LAPACK_ROWS[0] < len(matrix) <= LAPACK_ROWS[1] and jax.default_backend() == "cpu"
+    invert = _by_blocks if blocked else _by_library
 
     # How far rounding has pushed the matrix below zero is only known once a factorisation fails.
     def retry(attempt: tuple[Array, Array]) -> tuple[Array, Array]:
         jitter = attempt[0] * jnp.where(diagonal > 0, diagonal, 1)
-        factor = lax.linalg.cholesky(matrix + identity * jitter[:, None], symmetrize_input=False)
-        return 16 * attempt[0], factor
+        return 16 * attempt[0], invert(matrix + identity * jitter[:, None])
 
     def failed(attempt: tuple[Array, Array]) -> Array:
         return ~(attempt[1][-1, -1] > 0) & (attempt[0] < 1)
 
     first = jnp.asarray(4 * epsilon(matrix), matrix.dtype)
-    _, lower = lax.while_loop(failed, retry, (first, jnp.zeros_like(matrix)))
-    return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True).T
+    return lax.while_loop(failed, retry, (first, jnp.zeros_like(matrix)))[1]
+
+
+def _by_library(matrix: Array) -> Array:
+    """The inverse of the lower Cholesky factor."""
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
+def _by_blocks(matrix: Array) -> Array:
+    """`_by_library`, by eliminating block rows of [matrix, I] from the top.
+
+    One array holds both halves: a finished row has the inverse on its left, and on its right the
+    part of L^T that is still needed.
+    """
+    d = len(matrix)
+    block = -(-d // -(-d // LAPACK_ROWS[0]))
+    size = block * -(-d // block)
+    rows, columns = jnp.arange(block)[:, None], jnp.arange(size)[None, :]
+    padded = jnp.where((columns >= d) & (columns == columns.T), 1, jnp.pad(matrix, (0, size - d)))
+
+    def eliminate(step: Array, work: Array) -> Array:
+        first = step * block
+        above = lax.dynamic_slice_in_dim(work, first, block, axis=1)
+        row = lax.dynamic_slice_in_dim(padded, first, block)
+        product = above.T @ work
+        pivot = lax.dynamic_slice_in_dim(row - product, first, block, axis=1)
+        own = (columns >= first) & (columns < first + block)
+        row = jnp.where(own, columns == first + rows, jnp.where(columns < first, 0, row) - product)
+        work = lax.dynamic_update_slice_in_dim(work, 0 * above, first, axis=1)
+        return lax.dynamic_update_slice_in_dim(work, _by_library(pivot) @ row, first, axis=0)
+
+    return lax.fori_loop(0, size // block, eliminate, jnp.zeros_like(padded))[:d, :d]
 
 
 @inverse_factor.defjvp
 def _inverse_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # This dR is not triangular, but gives d(R R^T) = -K^-1 dK K^-1, and only that product is used.
+    # This dR is not triangular, but gives d(R^T R) = -K^-1 dK K^-1, and only that product is used.
     R = inverse_factor(*primals)
     with jax.default_matmul_precision("highest"):
-        return R, -R @ (R.T @ tangents[0] @ R) / 2
+        return R, -(R @ tangents[0] @ R.T) @ R / 2

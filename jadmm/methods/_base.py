@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 # The working memory that a sweep aims to stay within, and the lanes that fill a CPU's products.
 SWEEP_BYTES = 2**31
-CPU_LANES = 16
+CPU_LANES = 8
 
 
 class State(Pytree):

@@ -107,7 +107,7 @@ def test_wide_sparse_rows_of_very_different_lengths_form_no_square_matrix():
 @pytest.mark.parametrize("d", [1, 7, 70])
 def test_inverse_cholesky_factor(d):
     root = np.random.default_rng(0).normal(size=(2 * d, d))
-    expected = np.linalg.inv(np.linalg.cholesky(root.T @ root).T)
+    expected = np.linalg.inv(np.linalg.cholesky(root.T @ root))
     np.testing.assert_allclose(
         jax.jit(cholesky.inverse_factor)(root.T @ root), expected, atol=1e-12
     )

@@ -11,7 +11,7 @@ from jax import Array
 from ..._linalg import divide, epsilon
 from ..._problem import Problem
 from ...losses._kinked import Smoothing, is_kinked, kinked_loss
-from ...methods._base import Report
+from ...methods._base import Pool, Report
 from ...methods.auto import preconditioner
 from . import certificate, rounding, settings
 from .residuals import infeasibility, residuals
@@ -53,7 +53,7 @@ class Test(NamedTuple):
         violation = infeasibility(problem, report.point, reach)
         return Estimate(objective, jnp.maximum(gap, violation), violation)
 
-    def verdict(self, report: Report, violation: Array, tol: Array) -> Verdict:
+    def verdict(self, report: Report, violation: Array, tol: Array, pool: Pool | None = None) -> Verdict:
         problem, (x, y, _), eps = self.problem, report.point, epsilon(tol)
         report, f = completed(problem, report, tol), report.snapshot.value
         h = problem.penalty_value(problem.padded_A.matvec(x), y)
@@ -66,7 +66,7 @@ class Test(NamedTuple):
         # An optimum of zero has no relative gap. It is reached once nothing but rounding is left.
         vanished = (jnp.abs(h) <= zero.h) & ((f_charge <= eps * self.spread) | (self.spread == 0))
         if certificate.applies(problem):
-            error = certificate.bound(problem, report, tol * size / (1 + tol))
+            error = certificate.bound(problem, report, tol * size / (1 + tol), pool)
             gap = divide(error + charge, jnp.maximum(size - error - charge, eps * size), 1)
             if (possible := problem.loss.can_vanish) is not False:
                 vanished = vanished & possible & (f <= zero.f)

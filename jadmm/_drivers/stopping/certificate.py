@@ -24,8 +24,9 @@ from ..._problem import Problem
 from ...losses._curvature import RowCurvature
 from ...losses._kinked import is_kinked
 from ...losses._linear import LinearLoss
-from ...methods._base import Report
+from ...methods._base import Pool, Report
 from ...methods.auto.groups import free_to_turn
+from ...methods.auto.metrics import DenseMetric, Metric
 from . import settings
 from .multiplier import Multiplier, Repair
 
@@ -51,9 +52,9 @@ def stride(problem: Problem) -> int:
     return settings.TALL_STRIDE if tall and applies(problem) and not is_kinked(loss) else 1
 
 
-def bound(problem: Problem, report: Report, enough: Array) -> Array:
+def bound(problem: Problem, report: Report, enough: Array, pool: Pool | None = None) -> Array:
     """An upper bound on objective - optimum. It stops improving the bound at `enough`."""
-    repaired = functools.partial(_repaired, problem, report, enough)
+    repaired = functools.partial(_repaired, problem, report, enough, pool)
     if (step := stride(problem)) == 1:
         return repaired(None)
     # The term that is always zero keeps XLA from copying these rows once and holding them.
@@ -69,7 +70,23 @@ class _Round(NamedTuple):
     number: Array
 
 
-def _repaired(problem: Problem, report: Report, enough: Array, rows: Array | None) -> Array:
+def _can_share(loss: LinearLoss, metric: Metric) -> bool:
+    """Whether one Gram matrix costs less than the passes of all the lanes' CG steps."""
+    narrow = isinstance(metric, DenseMetric) and loss.size <= settings.SHARED_COLUMNS
+    return narrow and not (loss.is_quadratic or loss.storage.is_sparse)
+
+
+def _shared(curvature: RowCurvature, metric: Metric, pool: Pool) -> tuple[RowCurvature, Metric]:
+    """Nearly one W for all the lanes, and its exact metric, with which few CG steps are left."""
+    common = curvature.replace(W=pool.largest(curvature.W))
+    own = curvature.replace(W=jnp.minimum(common.W, settings.SHARED_ROOM * curvature.W))
+    exact = common.dense() + jnp.diag(epsilon(own.W) ** 0.5 * metric.scale)
+    return own, metric.replace(matrix=exact)
+
+
+def _repaired(
+    problem: Problem, report: Report, enough: Array, pool: Pool | None, rows: Array | None
+) -> Array:
     """The bound from moving the slopes of the given rows, or of all."""
     point, snapshot, _, diagonal, metric, smoothing = report
     loss, A, predictions, eps = (
@@ -88,9 +105,13 @@ def _repaired(problem: Problem, report: Report, enough: Array, rows: Array | Non
         loss, predictions = loss.take(rows, 1.0, distinct=True), predictions[rows]
     family, t = loss.family, loss.with_offset(predictions)
     curvature = RowCurvature(loss, predictions, family.room(t, loss.targets))
+    if pool is not None and rows is None and smoothing is None and _can_share(loss, metric):
+        curvature, metric = _shared(curvature, metric, pool)
 
     multiplier = Multiplier(problem, point, snapshot.value, jnp.minimum(diagonal, metric.diagonal))
     size, residual = multiplier.size, snapshot.gradient + A.rmatvec(multiplier.u)
+    if pool is not None:  # a lane that is over must not keep the others in the loops below
+        residual = jnp.where(pool.active, residual, 0)
     guess = multiplier.gap(multiplier.u) + dot(residual, residual / metric.diagonal)
     guess = jnp.clip(guess, eps * size, size)
     natural = metric.natural_beta(A) + divide(multiplier.radius**2, size)

@@ -101,7 +101,8 @@ def epoch(problem: Problem, state: AutoState, plan: Plan, pool: Pool | None) -> 
     )
 
     # Steps 6 to 8: the line search, beta and the momentum.
-    new, kept = _moved(problem, state, inner.proposal, inner.stable, plan)
+    wanted = inner.stable if pool is None else inner.stable & pool.active  # else, no search
+    new, kept = _moved(problem, state, inner.proposal, wanted, plan)
     y, dual, z_dual = choose(
         inner.stable,
         (inner.last.y, inner.proposal.dual, inner.last.dual),

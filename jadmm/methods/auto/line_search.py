@@ -30,6 +30,8 @@ def line_search(
     The merit is f(x + s move) - f(x) + s pull, where `pull` is the penalty's change and `shift` is
     X move. The whole move stands unless that exceeds `rounding`; then s is halved while it helps.
     """
+    # The merit is convex in s, so if it rises from the start no fraction helps.
+    hopeless = ~(dot(old.gradient, move) + pull < 0)
 
     def halve(search: Any) -> Any:
         fraction, best, _ = search
@@ -37,7 +39,7 @@ def line_search(
         merit = value - old.value + fraction * pull
         whole = (fraction == 1) & (merit <= rounding)
         better = whole | (merit < best[2])
-        done = whole | (~better & (best[0] > 0)) | (fraction < epsilon(value) ** 0.75)
+        done = whole | hopeless | (~better & (best[0] > 0)) | (fraction < epsilon(value) ** 0.75)
         return fraction / 2, choose(better, jnp.stack([fraction, value, merit]), best), done
 
     one = jnp.ones_like(old.value)

@@ -56,7 +56,5 @@ LEAST_SET = 320
 # It is given up once this share of it is off zero, or after this many epochs.
 FULL_SET = 0.9
 SET_EPOCHS = 30
-# The lanes of a sweep that share one set. More share more work, and start further from their ends.
-SET_LANES = 4
 # Steps that pass a zero column's excess along the graph's edges.
 FLOW_STEPS = 20

@@ -69,7 +69,9 @@ class WorkingSet(Wrapper[SetState]):
     carried = ("beta", "care")
 
     def lanes_at_once(self, problem: Problem) -> int:
-        return min(lanes_within_memory(problem, 8 * capacity(problem) ** 2), settings.SET_LANES)
+        # The factors take most of the time, so on a CPU a lane gains most from a close start.
+        cpu = jax.default_backend() == "cpu"
+        return 1 if cpu else lanes_within_memory(problem, 8 * capacity(problem) ** 2)
 
     def pooled(self, pool: Pool) -> Self:
         return self.replace(auto=self.auto.pooled(pool))
