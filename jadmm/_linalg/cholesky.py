@@ -64,8 +64,11 @@ def _by_blocks(matrix: Array) -> Array:
         pivot = lax.dynamic_slice_in_dim(row - product, first, block, axis=1)
         own = (columns >= first) & (columns < first + block)
         row = jnp.where(own, columns == first + rows, jnp.where(columns < first, 0, row) - product)
-        work = lax.dynamic_update_slice_in_dim(work, 0 * above, first, axis=1)
-        return lax.dynamic_update_slice_in_dim(work, _by_library(pivot) @ row, first, axis=0)
+        row = _by_library(pivot) @ row
+        # Zeros that wait for the new row let XLA update in place. They also pass a failure on.
+        zeros = jnp.full_like(above, 0 * row[0, 0])
+        work = lax.dynamic_update_slice_in_dim(work, zeros, first, axis=1)
+        return lax.dynamic_update_slice_in_dim(work, row, first, axis=0)
 
     return lax.fori_loop(0, size // block, eliminate, jnp.zeros_like(padded))[:d, :d]
 

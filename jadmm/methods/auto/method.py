@@ -43,11 +43,14 @@ class Auto(Method[AutoState]):
         from .restriction import can_restrict
         from .working_set import WorkingSet, capacity
 
-        if not can_restrict(problem) or self._forms_gram(problem) or self._plan(problem).sparse:
+        plan = self._plan(problem)
+        if not can_restrict(problem) or self._forms_gram(problem) or plan.sparse:
             return None
         if groups_of(problem) is not None:  # a set's state has no place for their second beta
             return None
         size = capacity(problem)
+        if plan.exact and not plan.narrow and 2 * problem.loss.n <= size:
+            return None  # the whole problem's factor is in its few rows, and smaller than a set's
         allowed = self.max_dense_columns is None or size <= self.max_dense_columns
         return WorkingSet(Auto(None, size)) if allowed and 4 * size <= problem.loss.dim else None
 

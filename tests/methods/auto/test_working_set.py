@@ -37,7 +37,7 @@ def test_sparse_and_dense_answers(name):
 
 def test_a_path_on_dense_columns_that_outgrows_the_set():
     case = LASSO.but(
-        X=rng.normal(size=(60, 2100)) + 50, targets=rng.normal(size=60), sparse=False, l2=0.3
+        X=rng.normal(size=(170, 2100)) + 50, targets=rng.normal(size=170), sparse=False, l2=0.3
     )
     strengths = np.geomspace(0.3, 1e-3, 6)
     fits = jadmm.sweep(case.problem(), strengths)
