@@ -130,8 +130,9 @@ def _repaired(
             divide(multiplier.room(old.repair) ** 2, guess)
             + divide(multiplier.radius, size) ** 2 * guess
         )
-        V = jnp.where((old.number > 0) & (multiplier.radius > 0), jnp.maximum(V, natural), V)
-        most = jnp.where(old.number > 0, eps**-0.25, 1e-4 / eps).astype(V.dtype)
+        stuck = (old.number > 0) & jnp.isinf(old.bound)
+        V = jnp.where(stuck & (multiplier.radius > 0), jnp.maximum(V, natural), V)
+        most = jnp.where(stuck, eps**-0.25, 1e-4 / eps).astype(V.dtype)
         return jnp.minimum(V, natural * jnp.where(metric.exact_rows(problem), most, 1))
 
     def progress(_: Repair, e: Array) -> tuple[Array, Array]:
@@ -161,7 +162,7 @@ def _repaired(
         scale, gaps = multiplier.finished(repair, e)
         gaps = gaps + jnp.abs(loss.mean(family.fenchel_gap(t, scale * r, loss.targets)))
         gaps = gaps + (1 - scale) * others
-        return _Round(repair, r, e, jnp.where(jnp.isnan(gaps), jnp.inf, gaps), old.number + 1)
+        return _Round(repair, r, e, jnp.fmin(gaps, old.bound), old.number + 1)
 
     none = Repair(jnp.zeros_like(point.x), jnp.zeros_like(multiplier.u))
     start = _Round(
@@ -171,9 +172,14 @@ def _repaired(
         jnp.full_like(size, jnp.inf),
         jnp.zeros((), np.int32),
     )
-    last = lax.while_loop(
-        lambda old: jnp.isinf(old.bound) & (old.number < settings.ROUNDS), next_round, start
-    )
+
+    def unfinished(old: _Round) -> Array:
+        wanted = jnp.isinf(old.bound)
+        if smoothing is not None:  # slopes that met their bounds leave an e that is dear to place
+            wanted = wanted | ((old.bound > enough) & ~progress(old.repair, old.e)[1])
+        return wanted & (old.number < settings.ROUNDS)
+
+    last = lax.while_loop(unfinished, next_round, start)
     trivial = jnp.where(
         is_non_negative(problem), size + dot(jnp.abs(multiplier.u), multiplier.violation), jnp.inf
     )
