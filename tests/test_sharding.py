@@ -14,9 +14,9 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jadmm.methods.auto.plan import STEPS
+from jadmm.methods.auto.settings import STEPS
 from jadmm.sharding import shard_local_rows, shard_rows
-from tests.sharding_workers.common import EDGES, FEW, L2, MANY, STRENGTH, data, ragged
+from tests.sharding_workers.common import EDGES, FEW, L2, MANY, STRENGTH, data, other_cases, ragged
 
 ROOT = Path(__file__).parents[1]
 # Seconds after which a worker counts as hung.
@@ -91,6 +91,13 @@ def test_sweep(devices):
         objective, x = optimum(FEW, strength)
         assert_allclose(found["objective"][lane], [objective] * 2, rtol=1e-6)
         assert_allclose(found["x"][lane], [x, -x], atol=5e-3)
+
+
+def test_the_other_losses(devices):
+    for name, case in other_cases().items():
+        found = devices["other_losses"][name]
+        assert found["converged"] and found["sharded"], name
+        assert_allclose(found["objective"], case.optimum().objective, rtol=1e-6, err_msg=name)
 
 
 def test_gradient(devices):

@@ -37,6 +37,18 @@ def problem(X, labels, weights=None, strength=STRENGTH):
     return jadmm.Problem(loss, jadmm.penalties.l1(strength), A=A)
 
 
+def other_cases():
+    """Problems for the losses of counts, outliers, kinks and classes, by the losses' names."""
+    from ..oracle import random_case
+
+    names = {"poisson": "glm_poisson", "huber": "glm_huber"}
+    options = {"n": FEW, "operator": "identity", "intercept": True}
+    return {
+        name: random_case(names.get(name, name), **options)
+        for name in ("poisson", "tweedie", "huber", "hinge", "quantile", "multinomial")
+    }
+
+
 def configure(devices):
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", devices)

@@ -11,7 +11,19 @@ import jadmm
 from jadmm._data import as_rows
 from jadmm.sharding import shard_rows
 
-from .common import FEW, MANY, STRENGTH, configure, data, problem, ragged, refusal, report, summary
+from .common import (
+    FEW,
+    MANY,
+    STRENGTH,
+    configure,
+    data,
+    other_cases,
+    problem,
+    ragged,
+    refusal,
+    report,
+    summary,
+)
 
 configure(devices=4)
 MESHES = {
@@ -54,6 +66,19 @@ def gradient():
         return jadmm.solve(problem(X, labels, strength=strength), tol=1e-9).x.sum()
 
     return jax.jit(jax.grad(total))(STRENGTH, *split(data(FEW + 1), "Auto"))
+
+
+def other_losses():
+    """Half of them on sparse rows. 203 rows need padding, which must suit every loss's targets."""
+    results = {}
+    for number, (name, case) in enumerate(other_cases().items()):
+        X = scipy.sparse.csr_array(case.X) if number % 2 else case.X
+        X, targets, weights = shard_rows(X, case.targets)
+        options = {"num_classes": 3} if name == "multinomial" else {}
+        loss = getattr(jadmm.losses, name)(X, targets, weights=weights, intercept=True, **options)
+        found = jadmm.solve(jadmm.Problem(loss, jadmm.penalties.l1(case.strength)))
+        results[name] = summary(found) | {"sharded": loss.X.is_sharded}
+    return results
 
 
 def products(matrix):
@@ -99,7 +124,7 @@ def refusals():
 
 
 if __name__ == "__main__":
-    parts = (dense_solve, sparse_wide_run, sweep, gradient, recognition, refusals)
+    parts = (dense_solve, sparse_wide_run, sweep, gradient, other_losses, recognition, refusals)
     results = {part.__name__: part() for part in parts}
     results["dense"] = products(ragged(FEW))
     results["sparse"] = products(scipy.sparse.coo_array(ragged(FEW)))

@@ -53,7 +53,9 @@ class Test(NamedTuple):
         violation = infeasibility(problem, report.point, reach)
         return Estimate(objective, jnp.maximum(gap, violation), violation)
 
-    def verdict(self, report: Report, violation: Array, tol: Array, pool: Pool | None = None) -> Verdict:
+    def verdict(
+        self, report: Report, violation: Array, tol: Array, pool: Pool | None = None
+    ) -> Verdict:
         problem, (x, y, _), eps = self.problem, report.point, epsilon(tol)
         report, f = completed(problem, report, tol), report.snapshot.value
         h = problem.penalty_value(problem.padded_A.matvec(x), y)

@@ -13,15 +13,6 @@ from ...penalties._base import one_block
 from . import settings
 from .metrics import Metric
 
-# On a linearised row a large beta slows the columns that it fuses, so it stops at this multiple.
-LINEARISED_LIMIT = 30.0
-# Once a row holds to rounding, beta returns to this multiple, since it amplifies that rounding.
-RESTING = 100.0
-# How much a linearised row's drag counts: more frees fused columns, and fuses them more slowly.
-DRAG = 0.3
-# An entry of y whose curvature cost is below this share of f cannot be told from zero.
-REMNANT = 1e-6
-
 
 class BetaRange(NamedTuple):
     natural: Array  # the loss's curvature along each row
@@ -71,7 +62,9 @@ def beta_range(problem: Problem, metric: Metric, snapshot: Snapshot, point: Poin
         # A row's own share would not do: with too low a beta, its multiplier never gets to grow.
         shares = jnp.minimum(divide(point.dual, radius) ** 2, 1)
         needed = _blended(problem, curvature + least * divide(shares.sum(), (radius > 0).sum()))
-    highest = jnp.where(exact, natural * metric.beta_limit(problem), LINEARISED_LIMIT * needed)
+    highest = jnp.where(
+        exact, natural * metric.beta_limit(problem), settings.LINEARISED_LIMIT * needed
+    )
     if diagonal is not None:
         highest = -pooled(problem, -highest)
     return BetaRange(natural, first, natural * eps, highest, exact)
@@ -96,7 +89,7 @@ def without_remnants(
         return y
     size = pooled(problem, jnp.abs(y))
     fading = (size < pooled(problem, travel.By)) & (problem.penalty.subgradient_size(y) > 0)
-    return jnp.where(fading & (span.natural * size**2 < REMNANT * jnp.abs(value)), 0, y)
+    return jnp.where(fading & (span.natural * size**2 < settings.REMNANT * jnp.abs(value)), 0, y)
 
 
 def adapted(problem: Problem, beta: Array, span: BetaRange, point: Point, travel: Travel) -> Array:
@@ -108,14 +101,14 @@ def adapted(problem: Problem, beta: Array, span: BetaRange, point: Point, travel
     eps, root = epsilon(beta), jnp.sqrt(beta)
     magnitudes = problem.padded_A.entries(beta.dtype).map(jnp.abs)
     size = magnitudes.matvec(jnp.abs(point.x))
-    primal_path = travel.By + jnp.where(span.exact, 0, DRAG * magnitudes.matvec(travel.z))
+    primal_path = travel.By + jnp.where(span.exact, 0, settings.DRAG * magnitudes.matvec(travel.z))
     lam, By = jnp.abs(point.dual) / beta, jnp.abs(problem.By(point.y))
     rounding = 100 * eps * (size + lam + By)
     dual, primal = (
         pooled(problem, root * jnp.maximum(path - rounding, 0))
         for path in (travel.dual / beta, primal_path)
     )
-    resting = pooled(problem, jnp.minimum(RESTING * span.natural / beta, 1))
+    resting = pooled(problem, jnp.minimum(settings.RESTING * span.natural / beta, 1))
     ratio = divide(dual, primal, jnp.where(dual > 0, settings.BETA_RATE, resting))
     # y is found as a difference with lam, so a huge lam would cost it its digits.
     lam, By = pooled(problem, root * lam), pooled(problem, root * By)

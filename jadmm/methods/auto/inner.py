@@ -11,14 +11,10 @@ from ..._linalg import Map, dot, total
 from ..._problem import Point
 from ...losses._base import Curvature, Snapshot
 from .._admm import Admm
+from . import settings
 from .beta import Travel
 from .metrics import DenseMetric
 from .survey import Metric, Plan, Sample
-
-# Up to this many entries, an epoch's batches are gathered at once, which is several times faster.
-PREFETCH_ENTRIES = 2**23
-# Steps that multiply the augmented term by this much have run away, and their multiplier with them.
-RUNAWAY = 1e3
 
 
 class Estimator(NamedTuple):
@@ -42,7 +38,7 @@ def estimator_for(
     if storage.is_sharded:  # one exchange fetches all the epoch's rows
         curvature = curvature.take(rows.T.ravel(), 1.0)
         rows = jnp.arange(rows.size).reshape(rows.T.shape).T
-    if rows.size * storage.row_cost <= PREFETCH_ENTRIES:
+    if rows.size * storage.row_cost <= settings.PREFETCH_ENTRIES:
         batches = jax.vmap(curvature.take)(rows, scales)
         return Estimator(lambda batch, move: batch.gradient_change(move, limit), batches)
     return Estimator(
@@ -111,5 +107,6 @@ def inner_steps(
         last=Point(last.z, last.y, admm.beta * last.lam),
         proposal=Point(x, last.y, dual_mean),
         travel=Travel(sums[2], sums[3], lax.stop_gradient(2 * abs(last.z - z_mean))),
-        stable=total(augmented(last) / RUNAWAY - augmented(first) - u * first.lam) <= energy,
+        stable=total(augmented(last) / settings.RUNAWAY - augmented(first) - u * first.lam)
+        <= energy,
     )

@@ -16,27 +16,6 @@ from ...losses._linear import LinearLoss
 from ...operators._base import Matrix
 from . import settings
 
-# Columns from which a diagonal curvature with a banded A is no longer treated as dense.
-BANDED_COLUMNS = 64
-# Rows in a batch: fewer would leave a step's time to overhead.
-MIN_BATCH = 256
-# A tall X gets batches of this share of its rows, so an epoch's steps cost a fraction of a pass.
-TALL_SHARE = 1024
-# The steps do not divide among devices as the passes do, so that growth stops here.
-TALL_BATCH = 8192
-# Batches that make up the sampled Hessian; with up to twice as many rows it is exact.
-HESSIAN_BATCHES = 8
-# Inner steps: more solve the epoch's subproblem better, and are wasted on a stale metric.
-STEPS = 32
-EXACT_STEPS = 64
-# Rows per column up to which a wide problem's steps use all rows, which lets each have momentum.
-FULL_ASPECT = 128
-# Beyond that a batch has this many rows per column: with fewer, its noise would set the step.
-WIDE_BATCH = 8
-# A wide, dense X with up to this many rows and entries is its own metric, which takes copies of it.
-ROOT_ROWS = 1024
-ROOT_ENTRIES = 2**25
-
 
 class Plan(NamedTuple):
     """How `methods.auto` spends an epoch, and which metric the other drivers use."""
@@ -74,10 +53,10 @@ def plan_for(problem: Problem, max_dense_columns: int | None) -> Plan:
         and problem.B_diagonal is not None
         and has_kinks_alone(problem.penalty, structure.groups is not None)
     )
-    steps = settings.DIRECT_STEPS if direct else EXACT_STEPS
+    steps = settings.DIRECT_STEPS if direct else settings.EXACT_STEPS
     short_rows = structure is not None and not len(structure.long_rows)
     if max_dense_columns is None and short_rows and diagonal:
-        max_dense_columns = BANDED_COLUMNS
+        max_dense_columns = settings.BANDED_COLUMNS
     elif max_dense_columns is None and short_rows and direct and has_few_rows(loss):
         # Factors of a kinked loss's rows would span too many magnitudes for Woodbury's identity.
         max_dense_columns = DENSE_COLUMNS if is_kinked(loss) else min(n, DENSE_COLUMNS)
@@ -88,37 +67,45 @@ def plan_for(problem: Problem, max_dense_columns: int | None) -> Plan:
 
     # A batch should cost about as much as the ADMM step that uses it.
     balanced = d if narrow else int((d + problem.A.shape[0]) / (2 * storage.row_cost))
-    b = max(MIN_BATCH, balanced, min(n // TALL_SHARE, TALL_BATCH))
+    b = max(settings.MIN_BATCH, balanced, min(n // settings.TALL_SHARE, settings.TALL_BATCH))
     if narrow and problem.loss.is_quadratic and not storage.is_matrix_free:
         # On few rows a pass costs little, and spares the digits that the Gram matrix loses.
-        return Plan(narrow, True, "gram" if n > 4 * b else "metric", 1, EXACT_STEPS)
+        return Plan(narrow, True, "gram" if n > 4 * b else "metric", 1, settings.EXACT_STEPS)
     if narrow and is_kinked(loss):  # a sample would miss the few rows on their kinks
-        return Plan(narrow, True, "metric", 1, EXACT_STEPS)
+        return Plan(narrow, True, "metric", 1, settings.EXACT_STEPS)
     if not narrow and (diagonal or (structure and structure.with_X)):
         return Plan(narrow, True, "full", n, steps, sparse=True, direct=direct)
     if storage.is_matrix_free:
-        return Plan(narrow, narrow, "full", n, EXACT_STEPS if narrow else STEPS)
+        return Plan(narrow, narrow, "full", n, settings.EXACT_STEPS if narrow else settings.STEPS)
     if storage.is_sharded and not is_kinked(loss):
         # An epoch's batches are sent to every device, so they must stay well short of all of X.
-        most = max(n // (2 * STEPS), 1)
+        most = max(n // (2 * settings.STEPS), 1)
         if narrow and b > most:
-            return Plan(narrow, True, "metric", n, EXACT_STEPS)
-        return Plan(narrow, False, "sampled", min(b, most), STEPS)
+            return Plan(narrow, True, "metric", n, settings.EXACT_STEPS)
+        return Plan(narrow, False, "sampled", min(b, most), settings.STEPS)
     if narrow and n <= 4 * b:
-        return Plan(narrow, True, "full", n, EXACT_STEPS)
+        return Plan(narrow, True, "full", n, settings.EXACT_STEPS)
     if narrow:
         tall = (
-            n >= TALL_SHARE * max(2 * MIN_BATCH, d)
+            n >= settings.TALL_SHARE * max(2 * settings.MIN_BATCH, d)
             and isinstance(loss, LinearLoss)
             and not storage.is_sparse
         )
-        return Plan(narrow, n <= 2 * HESSIAN_BATCHES * b, "sampled", b, STEPS, tall=tall)
+        return Plan(
+            narrow, n <= 2 * settings.HESSIAN_BATCHES * b, "sampled", b, settings.STEPS, tall=tall
+        )
 
     has_root = isinstance(loss, LinearLoss) and not (
         storage.is_sparse or storage.is_sharded or loss.outputs
     )
-    if has_root and n <= min(ROOT_ROWS, max_dense_columns, ROOT_ENTRIES // d):
+    if has_root and n <= min(settings.ROOT_ROWS, max_dense_columns, settings.ROOT_ENTRIES // d):
         return Plan(narrow, True, "full", n, steps, direct=direct)
-    if n <= max(FULL_ASPECT * d, 2 * b) or is_kinked(loss):
-        return Plan(narrow, False, "full", n, STEPS)
-    return Plan(narrow, False, "sampled", max(b, min(n // STEPS, WIDE_BATCH * d)), STEPS)
+    if n <= max(settings.FULL_ASPECT * d, 2 * b) or is_kinked(loss):
+        return Plan(narrow, False, "full", n, settings.STEPS)
+    return Plan(
+        narrow,
+        False,
+        "sampled",
+        max(b, min(n // settings.STEPS, settings.WIDE_BATCH * d)),
+        settings.STEPS,
+    )

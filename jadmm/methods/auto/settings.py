@@ -58,3 +58,55 @@ FULL_SET = 0.9
 SET_EPOCHS = 30
 # Steps that pass a zero column's excess along the graph's edges.
 FLOW_STEPS = 20
+
+# Columns from which a diagonal curvature with a banded A is no longer treated as dense.
+BANDED_COLUMNS = 64
+# Rows in a batch: fewer would leave a step's time to overhead.
+MIN_BATCH = 256
+# A tall X gets batches of this share of its rows, so an epoch's steps cost a fraction of a pass.
+TALL_SHARE = 1024
+# The steps do not divide among devices as the passes do, so that growth stops here.
+TALL_BATCH = 8192
+# Batches that make up the sampled Hessian; with up to twice as many rows it is exact.
+HESSIAN_BATCHES = 8
+# Inner steps: more solve the epoch's subproblem better, and are wasted on a stale metric.
+STEPS = 32
+EXACT_STEPS = 64
+# Rows per column up to which a wide problem's steps use all rows, which lets each have momentum.
+FULL_ASPECT = 128
+# Beyond that a batch has this many rows per column: with fewer, its noise would set the step.
+WIDE_BATCH = 8
+# A wide, dense X with up to this many rows and entries is its own metric, which takes copies of it.
+ROOT_ROWS = 1024
+ROOT_ENTRIES = 2**25
+
+# Directions in the low-rank part. Each costs a pass over sparse rows, and little over dense ones.
+SPARSE_RANK = 4
+DENSE_RANK = 32
+# Subspace iterations from a random basis; a basis kept from the last epoch needs one.
+COLD_ITERATIONS = 3
+# How much of the penalty's stiffness counts. More would slow the dual on the rows that it holds.
+PINNED_SHARE = 1 / 16
+# Woodbury's identity cancels, so the diagonal stays this many rounding units of the rest.
+WOODBURY_MARGIN = 30.0
+# The curvature given to a column without data, against a typical column's.
+# More would hold it back under a weak penalty, and less would cap beta too low under a strong one.
+EMPTY_COLUMN = 1e-2
+# From this many vectors on, solving for all at once is quicker than one by one.
+MANY_VECTORS = 8
+# Newton's steps for a group's norm in the prox. They rise to the root, and converge quadratically.
+NEWTON_STEPS = 8
+
+# On a linearised row a large beta slows the columns that it fuses, so it stops at this multiple.
+LINEARISED_LIMIT = 30.0
+# Once a row holds to rounding, beta returns to this multiple, since it amplifies that rounding.
+RESTING = 100.0
+# How much a linearised row's drag counts: more frees fused columns, and fuses them more slowly.
+DRAG = 0.3
+# An entry of y whose curvature cost is below this share of f cannot be told from zero.
+REMNANT = 1e-6
+
+# Up to this many entries, an epoch's batches are gathered at once, which is several times faster.
+PREFETCH_ENTRIES = 2**23
+# Steps that multiply the augmented term by this much have run away, and their multiplier with them.
+RUNAWAY = 1e3

@@ -20,15 +20,9 @@ from ...losses._base import Curvature
 from ...losses._curvature import RowCurvature
 from ...losses._linear import LinearLoss
 from ...operators._structured import Band
+from . import settings
 from .groups import Beta
 from .metrics import LinearStep, Metric
-from .settings import EXACT_DAMPING
-
-# The curvature given to a column without data, against a typical column's.
-# More would hold it back under a weak penalty, and less would cap beta too low under a strong one.
-EMPTY_COLUMN = 1e-2
-# From this many vectors on, solving for all at once is quicker than one by one.
-MANY_VECTORS = 8
 
 
 def exact_rows(problem: Problem) -> Array:
@@ -118,7 +112,7 @@ def _by_fronts(
 
 def _with_low_rank(solve: Map, F: Array) -> Map:
     """Woodbury's identity: (S + F^T F)^-1 = S^-1 - S^-1 F^T (I + F S^-1 F^T)^-1 F S^-1."""
-    solved = jax.vmap(solve)(F) if len(F) > MANY_VECTORS else lax.map(solve, F)
+    solved = jax.vmap(solve)(F) if len(F) > settings.MANY_VECTORS else lax.map(solve, F)
     solve_small = cholesky_solver(jnp.eye(len(F), dtype=F.dtype) + F @ solved.T)
     return lambda v: solve(v) - solve_small(solved @ v) @ solved
 
@@ -177,8 +171,8 @@ def _gaps(problem: Problem) -> Array | None:
 def sparse_metric(curvature: Curvature, diagonal: Array, damping: Any) -> SparseMetric:
     """`damping` is a factor on the first damping."""
     assert isinstance(curvature, RowCurvature)
-    loss, share = curvature.loss, EXACT_DAMPING * damping
-    scale = jnp.where(diagonal > 0, diagonal, rounded(EMPTY_COLUMN * positive(diagonal)))
+    loss, share = curvature.loss, settings.EXACT_DAMPING * damping
+    scale = jnp.where(diagonal > 0, diagonal, rounded(settings.EMPTY_COLUMN * positive(diagonal)))
     border = None
     if loss.intercept:
         border = loss.pull_back(curvature.W).at[-1].set(0)

@@ -12,18 +12,10 @@ from ...losses._base import Curvature
 from ...losses._kinked import is_kinked
 from . import settings
 from .metrics import Metric, dense_metric
-from .plan import HESSIAN_BATCHES, Plan, plan_for
+from .plan import Plan, plan_for
 from .sampling import Sample, draw
 from .sparse import sparse_metric
 from .wide import LowRankMetric, column_scales, from_all_rows, from_directions, leading_directions
-
-# Directions in the low-rank part. Each costs a pass over sparse rows, and little over dense ones.
-SPARSE_RANK = 4
-DENSE_RANK = 32
-# Subspace iterations from a random basis; a basis kept from the last epoch needs one.
-COLD_ITERATIONS = 3
-# How much of the penalty's stiffness counts. More would slow the dual on the rows that it holds.
-PINNED_SHARE = 1 / 16
 
 
 class Survey(NamedTuple):
@@ -36,7 +28,7 @@ def first_basis(loss: Loss, plan: Plan) -> Array:
     """Random directions from which a wide problem's low-rank part is found."""
     if plan.narrow or plan.exact:
         return jnp.zeros((0, loss.size), loss.dtype)
-    rank = SPARSE_RANK if loss.storage.is_sparse else DENSE_RANK
+    rank = settings.SPARSE_RANK if loss.storage.is_sparse else settings.DENSE_RANK
     rank = 1 if loss.storage.is_matrix_free else rank  # each direction takes four copies of x
     return noise((min(rank, loss.size), loss.size), loss.dtype) - 0.5
 
@@ -62,8 +54,8 @@ def survey(
             return Survey(
                 dense_metric(curvature, None, settings.EXACT_DAMPING * damping), sample, basis
             )
-        rows, scales = (values[:HESSIAN_BATCHES].T.ravel() for values in sample[:2])
-        part = curvature.take(rows, scales / HESSIAN_BATCHES)
+        rows, scales = (values[: settings.HESSIAN_BATCHES].T.ravel() for values in sample[:2])
+        part = curvature.take(rows, scales / settings.HESSIAN_BATCHES)
         return Survey(
             dense_metric(part, diagonal, settings.SAMPLED_DAMPING * damping), sample, basis
         )
@@ -75,12 +67,15 @@ def survey(
         curvature, diagonal = lax.stop_gradient((curvature, diagonal))
     centre = curvature.centre()
     shear, scale = column_scales(curvature, diagonal, centre)
-    held, care = scale + PINNED_SHARE * rounded(pinned + 0 * scale), jnp.maximum(damping, 1)
+    held, care = (
+        scale + settings.PINNED_SHARE * rounded(pinned + 0 * scale),
+        jnp.maximum(damping, 1),
+    )
     sample = draw(curvature, curvature.row_traces(held, centre), plan, seed)
     if plan.exact:
         parts = from_all_rows(curvature, shear, scale, held, care)
     else:
-        iterations = jnp.where(cold, COLD_ITERATIONS, 1)
+        iterations = jnp.where(cold, settings.COLD_ITERATIONS, 1)
         values, basis = leading_directions(curvature, shear, held, basis, iterations)
         variance = sample.variance if plan.gradient == "sampled" else 0
         parts = from_directions(values, basis, variance, scale, held, care)

@@ -11,7 +11,7 @@ from ...losses import Loss
 from ...losses._base import Curvature, Snapshot
 from . import settings
 from .metrics import Metric, dense_metric
-from .plan import HESSIAN_BATCHES, Plan
+from .plan import Plan
 from .sampling import Sample, draw
 
 
@@ -50,6 +50,7 @@ def tall_survey(
     curvature = loss.take(rows, 1.0, distinct=False).curvature(drawn, floor, reach[rows])
     sample = Sample(jnp.arange(steps * b, dtype=np.int32).reshape(steps, b), scales, 0 * floor)
     part = curvature.take(
-        sample.rows[:HESSIAN_BATCHES].ravel(), scales[:HESSIAN_BATCHES].ravel() / HESSIAN_BATCHES
+        sample.rows[: settings.HESSIAN_BATCHES].ravel(),
+        scales[: settings.HESSIAN_BATCHES].ravel() / settings.HESSIAN_BATCHES,
     )
     return curvature, dense_metric(part, diagonal, settings.SAMPLED_DAMPING * damping), sample

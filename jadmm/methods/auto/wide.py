@@ -10,12 +10,9 @@ from ..._linalg import Map, divide, epsilon, positive
 from ..._problem import Problem
 from ...losses._base import Curvature
 from ...losses._curvature import RowCurvature
+from . import settings
 from .metrics import Metric, spread
-from .settings import EXACT_DAMPING
-from .sparse import EMPTY_COLUMN, exact_rows, sparse_solver
-
-# Woodbury's identity cancels, so the diagonal stays this many rounding units of the rest.
-WOODBURY_MARGIN = 30.0
+from .sparse import exact_rows, sparse_solver
 
 
 class Shear(NamedTuple):
@@ -64,7 +61,7 @@ def column_scales(curvature: Curvature, diagonal: Array, centre: Array) -> tuple
         constants = jnp.zeros_like(diagonal).at[-1].set(diagonal[-1])
     variation = spread(diagonal, centre)
     scale = jnp.where(variation > 0, variation, constants)
-    return shear, jnp.where(scale > 0, scale, EMPTY_COLUMN * positive(scale))
+    return shear, jnp.where(scale > 0, scale, settings.EMPTY_COLUMN * positive(scale))
 
 
 def from_all_rows(
@@ -74,7 +71,9 @@ def from_all_rows(
     assert isinstance(curvature, RowCurvature)
     factor = jax.vmap(shear.adjoint)(curvature.root())
     trace = ((factor * factor) @ (1 / held)).sum()
-    level = care * jnp.maximum(WOODBURY_MARGIN * epsilon(scale) * trace, EXACT_DAMPING)
+    level = care * jnp.maximum(
+        settings.WOODBURY_MARGIN * epsilon(scale) * trace, settings.EXACT_DAMPING
+    )
     return scale, curvature.loss.ridge + level * held, factor
 
 
@@ -83,7 +82,7 @@ def from_directions(
 ) -> tuple[Array, Array, Array]:
     """The scale, base and factor from H's leading eigenvalues, and a batch's variance."""
     # The smallest eigenvalue found stands for all those that were not.
-    level = care * (values[0] + EXACT_DAMPING + variance)
+    level = care * (values[0] + settings.EXACT_DAMPING + variance)
     factor = jnp.sqrt(care * (values - values[0]))[:, None] * basis * jnp.sqrt(held)[None, :]
     return level * scale, level * held, factor
 
