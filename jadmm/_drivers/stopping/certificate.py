@@ -117,7 +117,8 @@ def _repaired(
     natural = metric.natural_beta(A) + divide(multiplier.radius**2, size)
     # Where x is not unique, rounding alone would otherwise send v far along the flat directions.
     faint = 2 * settings.ROUNDING_UNITS * eps * metric.scale
-    allowed = multiplier.allowance(jnp.maximum(enough / 4, eps * size))
+    first_order = smoothing is not None or rows is not None
+    allowed = multiplier.allowance(jnp.maximum(enough / 4, eps * size), first_order)
     if loss.intercept:  # the slopes take the intercept's e, which adds to each column's
         spare = jnp.min(allowed[: loss.dim] * lax.rsqrt(metric.diagonal[: loss.dim])) / 2
         spare = spare * jnp.sqrt(metric.diagonal[loss.dim :])

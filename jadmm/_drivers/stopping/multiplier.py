@@ -7,7 +7,6 @@ from jax import Array
 
 from ..._linalg import divide, dot, epsilon, total
 from ..._problem import Point, Problem
-from ...losses._kinked import is_kinked
 from ...operators._base import single_entry_rows
 from . import settings
 
@@ -58,12 +57,14 @@ class Multiplier:
         gap = self.h + self.penalty.conjugate_inside(s) - dot(s, self.y)
         return jnp.abs(gap if self.problem.is_composite else gap + dot(jnp.abs(u), self.violation))
 
-    def allowance(self, budget: Array) -> Array:
-        """For each column, an |e_j| that step 2 can place at a cost of about `budget`."""
-        # A multiplier that is past its bound by the share d costs d h + d^2 f.
+    def allowance(self, budget: Array, first_order: bool) -> Array:
+        """For each column, an |e_j| that step 2 can place at a cost of about `budget`.
+
+        A multiplier that is past its bound by the share d costs d h + d^2 f, or d (h + f) if
+        scaling the slopes is priced at `first_order`.
+        """
         share = jnp.minimum(divide(budget, jnp.abs(self.h), 1), jnp.sqrt(divide(budget, self.size)))
-        if is_kinked(self.problem.loss):  # scaling a slope off its bound costs d f
-            share = divide(budget, self.size)
+        share = divide(budget, self.size) if first_order else share
         by_ridge = jnp.sqrt(2 * self.ridge * budget / len(self.x))
         placed = jnp.maximum(share * jnp.sqrt(self.capacity), by_ridge)
         return jnp.maximum(placed, self.noise / settings.ROUNDING_UNITS)
