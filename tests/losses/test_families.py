@@ -132,6 +132,14 @@ def test_a_kinked_loss_resumes_and_has_a_second_method(name):
     assert found.objective == pytest.approx(case.optimum().objective, rel=1e-3)
 
 
+def test_a_hinge_of_zero_has_a_proof():
+    case = CASES["hinge"]
+    for column in range(D):  # separable, so that the rows that hold x lie on their kinks
+        assert_solves(
+            case.but(targets=np.sign(case.X[:, column]), offset=0 * case.offset, strength=1e-4)
+        )
+
+
 @pytest.mark.parametrize("name", ["glm_poisson", "tweedie", "glm_huber"])
 def test_the_families_pass_the_checker(name):
     loss = CASES[name].problem().loss

@@ -7,6 +7,7 @@ from jax import Array
 
 from ..._linalg import divide, dot, epsilon, total
 from ..._problem import Point, Problem
+from ...losses._kinked import is_kinked
 from ...operators._base import single_entry_rows
 from . import settings
 
@@ -36,7 +37,9 @@ class Multiplier:
         self.u = self.feasible(point.dual)
         self.radius = problem.multiplier_sizes(self.y)
 
-        # The terms that sum to e_j have about the size sqrt(2 f H_jj) + (|A|^T |u|)_j.
+        # The terms that sum to e_j have about the size sqrt(2 f H_jj) + (|A|^T |u|)_j. Rows on a
+        # kink have slopes though their loss is zero, so there the objective stands for f.
+        f = self.size if is_kinked(problem.loss) else f
         entries = problem.padded_A.entries(x.dtype)
         terms = jnp.sqrt(2 * jnp.abs(f) * diagonal) + entries.map(jnp.abs).rmatvec(jnp.abs(self.u))
         self.noise = settings.ROUNDING_UNITS * epsilon(x) * terms
