@@ -35,12 +35,12 @@ def duration(seconds: float) -> str:
 def _cell(column: str, value: Any) -> str:
     if isinstance(value, dict):
         return f"{'fails after' if value['fails'] else 'over'} {duration(value['over'])}"
+    if column == "compile" and (value == "" or value < 0.5):  # an earlier case's program served
+        return ""
     if isinstance(value, str | int):
         return str(value).replace("|", "/")
     if column.endswith((" MB", " x")):
         return figure(value)
-    if column == "compile" and value < 0.5:  # an earlier case's program served
-        return ""
     return duration(value)
 
 

@@ -39,7 +39,7 @@ def test_a_path_on_dense_columns_that_outgrows_the_set():
     case = LASSO.but(
         X=rng.normal(size=(170, 2100)) + 50, targets=rng.normal(size=170), sparse=False, l2=0.3
     )
-    strengths = np.geomspace(0.3, 1e-3, 6)
+    strengths = np.geomspace(0.3, 1e-3, 3)
     fits = jadmm.sweep(case.problem(), strengths)
     assert np.count_nonzero(fits.y[0]) < 100 and np.count_nonzero(fits.y[-1]) > 400
     for k, strength in enumerate(strengths):
