@@ -27,17 +27,17 @@ class Section(NamedTuple):
 SECTIONS = {
     section.entries.__name__: section
     for section in (
-        Section(startup.first_call, 2, "the README"),
+        Section(startup.first_call, 3, "the README"),
         Section(races.sweeps, 2, "higgs"),
         Section(races.paths, 1.5, "higgs"),
-        Section(races.long, 2, "trend"),
+        Section(races.long, 4, "trend"),
         Section(races.hard, 1, "concave"),
         Section(scale.tall, 1, "77,000"),
-        Section(races.reference, 6, "cancer, squared"),
-        Section(races.models, 4, "higgs, Huber"),
-        Section(scale.tenfold, 2.5, "trend"),
-        Section(scale.shapes, 1.5, "200 x 100"),
-        Section(races.seeds, 1.5, "trend"),
+        Section(races.reference, 10, "cancer, squared"),
+        Section(races.models, 7, "higgs, Huber"),
+        Section(scale.tenfold, 7, "trend"),
+        Section(scale.shapes, 3, "200 x 100"),
+        Section(races.seeds, 2.5, "trend"),
         Section(scale.sparse, 0.5, "20,000"),
         Section(scale.derivatives, 1, "`solve`"),
     )
