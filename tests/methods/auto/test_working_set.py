@@ -11,7 +11,8 @@ from ...oracle import Case, assert_solves
 
 N, D = 400, 1300
 rng = np.random.default_rng(0)
-X = sp.random_array((N, D), density=0.02, rng=rng, data_sampler=rng.standard_normal).toarray()
+X = sp.random_array((N, D), density=0.02, random_state=rng, data_sampler=rng.standard_normal)
+X = X.toarray()
 SIGNAL = X[:, :20].sum(axis=1) + 0.3 * rng.normal(size=N)
 LASSO = Case(X, SIGNAL, "squared", operator="identity", sparse=True, intercept=True)
 MODELS = {
