@@ -95,7 +95,7 @@ def _avals(variables: Any) -> list[Any]:
 def _with_derivatives(jaxpr: core.Jaxpr) -> Hashable:
     """The jaxpr's structure. A custom derivative rule is a Python function that the jaxpr only
     points to, so it is told apart by the derivatives that it gives."""
-    keys = [_structure(jaxpr)]
+    keys = [_equations(jaxpr)]
     for _ in range(DERIVATIVE_ORDERS):
         if not _has_custom_rule(jaxpr):
             break
@@ -143,7 +143,8 @@ def _derivative(jaxpr: core.Jaxpr) -> core.ClosedJaxpr | None:
 def _structure(value: Any) -> Hashable:
     """A value that is equal for jaxprs, and their parameters, that do the same."""
     if isinstance(value, core.ClosedJaxpr):
-        return _structure(value.jaxpr), _structure(value.consts)
+        # From JAX 0.12 on the two classes are one, and `value.jaxpr` is `value`.
+        return _equations(value.jaxpr), _structure(value.consts)
     if isinstance(value, core.Jaxpr):
         return _equations(value)
     if isinstance(value, tuple | list):
