@@ -1,103 +1,191 @@
 """Turns off each heuristic of `auto` and of the stopping test in turn, and shows what it was worth.
 
-It counts epochs and solved problems, not seconds, so a busy machine does not matter. Each line
-compiles every program again: about two minutes by default, and ten with --all.
+It counts epochs and solved problems, not seconds, so a busy machine does not matter. The line of
+the table is an argument of the compiled solver, so each shape compiles once for all the lines.
 """
 
 import argparse
 import ast
+import collections
+import functools
 import importlib
 import multiprocessing
-import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import joblib
 import numpy as np
 
 import jadmm
-from tests import random_problems
-from tests.random_problems.running import attempt, chosen, seeds
+from tests.random_problems import draws, running, trials
 
 from .reference import datasets, structured
 from .speed import signals, tasks
-from .speed.timing import GAP, free_compiled_programs
+from .speed.timing import GAP, geometric_mean
 
 SETTINGS = ("jadmm.methods.auto.settings", "jadmm._drivers.stopping.settings")
 # Each heuristic, and the settings that turn it off.
 HEURISTICS: dict[str, dict[str, Any]] = {
     "curvature floor": {"CURVATURE_FLOOR": 1e-12},
-    "damping": {"SAMPLED_DAMPING": 1e-6},
-    "more damping after a failure": {"AFTER_FAILURE": (1.0, 1.0)},
-    "less damping after a success": {"AFTER_SUCCESS": (1.0, 1.0)},
-    "importance sampling": {"UNIFORM_SHARE": 1.0},
+    "damping of a sample": {"SAMPLED_DAMPING": 1e-6},
+    "damping of all rows": {"EXACT_DAMPING": 1e-14},
+    "more care after a failure": {"AFTER_FAILURE": (1.0, 1.0)},
+    "less care after a success": {"AFTER_SUCCESS": (1.0, 1.0)},
+    "own rates for damping": {"AFTER_FAILURE": (16.0, 16.0), "AFTER_SUCCESS": (0.25, 0.25)},
+    "care at a warm start": {"WARM_SAFETY": 1e-12},
+    "importance sampling": {"UNIFORM_SHARE": 1e6},
     "uniform share of draws": {"UNIFORM_SHARE": 1e-9},
     "adapting beta": {"BETA_RATE": 1.0},
-    "cap on beta": {"ROUNDING_MARGIN": 1e9},
+    "keeping beta at a warm start": {"WARM_BETA_RANGE": 1.0},
+    "cap on beta": {"ROUNDING_MARGIN": 1e4},
     "momentum": {"FAST_PROGRESS": np.inf},
     "waiting to start momentum": {"FAST_PROGRESS": 0.0},
-    "restart on lag": {"LAG_EPOCHS": np.inf},
+    "restart on lag": {"LAG_EPOCHS": 1e30},
     "over-relaxation": {"RELAXATION": 1.0},
+    "factor on the barrier": {"BARRIER": 1.0},
     "faster beta with an exact linear step": {"DIRECT_BETA_RATE": 4.0},
-    "working set": {"LEAST_SET": 2**30},
+    "first run of a bound": {"FIRST_RUN": 1.0},
+    "glide factor": {"GLIDE": 1.0},
+    "waiting for held rows": {"HELD_ROWS": 1e9},
     "flow along the graph's edges": {"FLOW_STEPS": 0},
+    "cold iterations": {"COLD_ITERATIONS": 1},
+    "pinned columns": {"PINNED_SHARE": 0.0},
+    "share of pinned": {"PINNED_SHARE": 1.0},
+    "woodbury margin": {"WOODBURY_MARGIN": 0.0},
+    "empty column": {"EMPTY_COLUMN": 1.0},
+    "half of the newton steps": {"NEWTON_STEPS": 4},
+    "linearised limit": {"LINEARISED_LIMIT": 1e6},
+    "resting": {"RESTING": 1e30},
+    "drag": {"DRAG": 0.0},
+    "remnants": {"REMNANT": 0.0},
+    "runaway": {"RUNAWAY": 1e30},
     "further rounds of repair": {"ROUNDS": 1},
+    "shared room": {"SHARED_ROOM": 1e9},
     "margin on Newton's estimate": {"NEWTON_MARGIN": 1.0},
+    "absorption": {"ABSORPTION": 1.0},
 }
-DEFAULTS = {
-    "reference": "a9a,cancer,text",
-    "long": "trend,inpaint,genes",
-    "random": "logistic-l1-graph_guided,squared-box-matrix-dense,own_squared-l1-identity-dense",
-}
-MAX_EPOCHS = 200  # on the reference cases and long jobs; what is not solved counts as this many
+MAX_EPOCHS = 200  # what is not solved counts as this many
+
+Lines = dict[str, dict[str, Any]]
 
 
-def patch(changes: dict[str, Any]) -> None:
-    modules = [importlib.import_module(name) for name in SETTINGS]
-    for name, value in changes.items():
-        if not (owners := [module for module in modules if hasattr(module, name)]):
-            raise ValueError(f"{name} is in none of {', '.join(SETTINGS)}")
-        setattr(owners[0], name, value)
+class Result(NamedTuple):
+    solved: bool
+    epochs: int
+    wrong: bool
 
 
-def _cell(solved: int, count: int, epochs: float, wrong: int) -> str:
-    return f"{solved} of {count} in {epochs:.1f}" + f", {wrong} WRONG" * (wrong > 0)
+class Switchboard:
+    """Takes over the settings that the lines change. It is for a process of its own."""
+
+    def __init__(self, lines: Lines) -> None:
+        self.lines, self.usual, self.read, self.line = lines, {}, set(), None
+        changed = {name for changes in lines.values() for name in changes}
+        for module in map(importlib.import_module, SETTINGS):
+            self.usual |= {name: vars(module).pop(name) for name in changed & set(vars(module))}
+            module.__getattr__ = self.setting
+        if unknown := changed - set(self.usual):
+            raise ValueError(f"{', '.join(unknown)}: in none of {', '.join(SETTINGS)}")
+        self.compiled = jax.jit(self.traced, static_argnums=1)
+
+    def setting(self, name: str) -> Any:
+        if name not in self.usual:
+            raise AttributeError(name)
+        self.read.add(name)
+        value = self.usual[name]
+        for number, changes in enumerate(self.lines.values()):
+            if name in changes:
+                pick = functools.partial(jnp.where, self.line == number)
+                value = jax.tree.map(pick, changes[name], value)
+        return value
+
+    def traced(self, line: Any, driver: Callable[..., Any], *arguments: Any) -> jadmm.Solution:
+        self.line = line
+        return driver(*arguments, max_epochs=MAX_EPOCHS)
+
+    def each_line(self, judge: Callable[..., list[Result]], *call: Any) -> list[list[Result]]:
+        """A line whose settings the program never reads has the results of the first."""
+        results: list[list[Result]] = []
+        for number, changes in enumerate(self.lines.values()):
+            same = results and self.read.isdisjoint(changes)
+            results.append(results[0] if same else judge(self.compiled(number, *call)))
+        return results
 
 
-def _solved(work: Iterable[tasks.Task]) -> str:
-    converged, epochs, wrong = [], [], 0
-    for task in work:
-        found = jadmm.solve(task.problem(), max_epochs=MAX_EPOCHS)
-        converged.append(bool(found.converged))
-        epochs.append(int(found.epochs) if converged[-1] else MAX_EPOCHS)
-        wrong += converged[-1] and task.gap(tasks.Answer(found.x, found.intercept)) > GAP
-        free_compiled_programs()
-    return _cell(sum(converged), len(epochs), np.mean(epochs), wrong) if epochs else ""
+def _of_task(task: tasks.Task) -> tuple[Any, ...]:
+    def judge(found: jadmm.Solution) -> list[Result]:
+        solved, answer = bool(found.converged.all()), tasks.Answer(found.x, found.intercept)
+        wrong = solved and task.optimum is not None and task.gap(answer) > GAP
+        return [Result(solved, int(found.epochs.sum()), wrong)]
+
+    if task.strengths is None:
+        return judge, jadmm.solve, task.problem()
+    return judge, jadmm.sweep, task.problem(), task.strengths
 
 
-def measure(changes: dict[str, Any], options: argparse.Namespace) -> list[str]:
-    """It runs in a new process, so no program that was traced with other settings is at hand."""
-    patch(changes)
+def _of_draw(structure: draws.Structure, seed: int) -> tuple[Any, ...]:
+    cases = structure.cases(seed)
+    stored, known = joblib.Memory(running.CACHE, verbose=0).cache(trials.reference), {}
+
+    def reference(case: Any, **options: Any) -> Any:
+        if (key := (id(case), *options)) not in known:
+            known[key] = stored(case, **options)
+        return known[key]
+
+    def judge(found: jadmm.Solution) -> list[Result]:
+        outcomes = trials.outcomes_of(cases, found, seed, reference)
+        return [Result(not each.missed, each.epochs, each.wrong) for each in outcomes]
+
+    return judge, *trials.call_for(cases, structure.variant)
+
+
+def work(count: int) -> Iterator[tuple[str, str, list[Callable[[], tuple[Any, ...]]]]]:
+    """Each job's column and name, and its problems, which share their programs."""
+
+    def of(make: Callable[..., tasks.Task], *arguments: Any) -> Callable[[], tuple[Any, ...]]:
+        return lambda: _of_task(make(*arguments))
+
+    programs = collections.defaultdict(list)
+    for case in datasets().cases():
+        name = f"{case['data']}, {case['loss']}, {case['graph']}"
+        programs[name].append(of(tasks.reference, case))
+    yield from (("Reference cases", *program) for program in programs.items())
+    for name in structured().JOBS:
+        yield "Long and wide", name, [of(signals.job, name, seed, 0.4) for seed in [0]]
+    yield from (("Long and wide", name, [of(make)]) for name, make in signals.HARD.items())
+    for n, d, per_row in ((8000, 4000, 30), (1500, 2500, None)):
+        case = functools.partial(tasks.generated, n, d, per_row)
+        yield "Long and wide", f"{n} x {d}", [of(lambda case=case: tasks.Task(case()))]
+    for data, graph in (("news", True), ("higgs", True), ("text", False)):
+        case = functools.partial(tasks.on, data, graph=graph)
+        yield "Sweeps", data, [of(lambda case=case: tasks.path(case(), 24))]
+    for structure in draws.STRUCTURES:
+        seeds = running.seeds(structure, count)
+        makers = [functools.partial(_of_draw, structure, seed) for seed in seeds]
+        yield "Random problems", str(structure), makers
+
+
+def measure(number: int, lines: Lines, count: int) -> list[list[Result]]:
+    """For each line, the results of one job."""
     jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", jadmm.ConvergenceWarning)
+    board, makers = Switchboard(lines), list(work(count))[number][2]
+    found = [board.each_line(*make()) for make in makers]
+    return [sum(results, []) for results in zip(*found, strict=True)]
 
-    def wanted(name: str, words: str) -> bool:
-        return any(word in name for word in words.split(","))
 
-    listed = (case for case in datasets().cases() if wanted(tasks.name(case), options.reference))
-    jobs = (name for name in structured().JOBS if wanted(name, options.long))
-    cells = [_solved(map(tasks.reference, listed)), _solved(map(signals.job, jobs))]
-    outcomes = []
-    for structure in chosen(options.random):
-        _, found, error, _ = attempt(structure, seeds(structure, options.draws))
-        if error:
-            raise RuntimeError(f"{structure}: {error}")
-        outcomes += found
-    counts = random_problems.summary(outcomes)
-    count, wrong = counts["with a minimum"], counts["falsely CONVERGED"]
-    solved = count - sum(outcome.missed for outcome in outcomes)
-    return [*cells, _cell(solved, count, counts["mean epochs"], wrong)]
+def _cell(results: list[Result], usual: list[Result]) -> str:
+    def epochs(results: list[Result]) -> float:
+        return geometric_mean(max(r.epochs, 1 if r.solved else MAX_EPOCHS) for r in results)
+
+    solved, wrong = sum(r.solved for r in results), sum(r.wrong for r in results)
+    if results is usual:
+        text = f"{solved} of {len(results)}, {epochs(results):.1f} epochs"
+    else:
+        text = f"{solved - sum(r.solved for r in usual):+}, {epochs(results) / epochs(usual):.2f}x"
+    return text + f", {wrong} WRONG" * (wrong > 0)
 
 
 def main() -> None:
@@ -105,18 +193,12 @@ def main() -> None:
     add = parser.add_argument
     add("heuristics", nargs="*", help=f"words from: {'; '.join(HEURISTICS)}. By default all")
     add("--set", action="append", metavar="'NAME=VALUE;...'", help="a line with these settings")
-    for name, words in DEFAULTS.items():
-        add(f"--{name}", default=words, help="comma-separated words, or none: %(default)s")
-    add("--all", action="store_true", help="every reference case, long job and random structure")
-    add("--draws", type=int, default=2000, help="as for tests.random_problems")
+    add("--only", default="", help="the jobs whose name has one of these comma-separated words")
+    add("--draws", type=int, default=1500, help="as for tests.random_problems")
     add("--jobs", type=int, default=1, help="processes")
     options = parser.parse_args()
-    import conftest  # noqa: F401  its XLA flags halve the time to compile
 
-    if options.all:
-        vars(options).update(dict.fromkeys(DEFAULTS, ""))
-
-    lines: dict[str, dict[str, Any]] = {"as it is": {}}
+    lines: Lines = {"as it is": {}}
     for name, changes in HEURISTICS.items():
         if any(word in name for word in options.heuristics or ([] if options.set else [""])):
             lines[f"no {name}"] = changes
@@ -124,14 +206,27 @@ def main() -> None:
         pairs = (part.split("=") for part in text.split(";"))
         lines[text] = {name.strip(): ast.literal_eval(value) for name, value in pairs}
 
-    print("Problems solved, in so many epochs on average\n")
-    print("| Settings | Reference cases | Long jobs | Random problems |\n| --- | --- | --- | --- |")
+    columns: dict[str, list[list[Result]]] = collections.defaultdict(lambda: [[] for _ in lines])
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(options.jobs, context, max_tasks_per_child=1) as pool:
-        futures = {name: pool.submit(measure, changes, options) for name, changes in lines.items()}
-        for name, future in futures.items():
-            cells = [repr(future.exception()), "", ""] if future.exception() else future.result()
-            print(f"| {' | '.join([name, *cells])} |", flush=True)
+        futures = {
+            (column, name): pool.submit(measure, number, lines, options.draws)
+            for number, (column, name, _) in enumerate(work(options.draws))
+            if any(word in f"{column} {name}" for word in options.only.split(","))
+        }
+        for (column, name), future in futures.items():
+            found = future.result()
+            cells = dict(zip(lines, (_cell(results, found[0]) for results in found), strict=True))
+            notable = (f"{line}: {c}" for line, c in cells.items() if c != "+0, 1.00x")
+            print(name, *notable, sep="\n    ", flush=True)
+            for results, more in zip(columns[column], found, strict=True):
+                results += more
+
+    print("\nThe change in problems solved, and the factor on epochs in geometric mean\n")
+    print(f"| Settings | {' | '.join(columns)} |\n{'| --- ' * (len(columns) + 1)}|")
+    for number, name in enumerate(lines):
+        cells = (_cell(found[number], found[0]) for found in columns.values())
+        print(f"| {' | '.join([name, *cells])} |")
 
 
 if __name__ == "__main__":

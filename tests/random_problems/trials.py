@@ -35,15 +35,23 @@ def trial(structure, seed, reference=reference):
 
 
 def judged(cases, variant, seed=0, reference=reference):
-    method = jadmm.methods.auto(max_dense_columns=0 if variant == "wide" else None)
+    driver, *arguments = call_for(cases, variant)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jadmm.ConvergenceWarning)
-        if variant == "sweep":
-            found = jadmm.sweep(cases[0].problem(), [case.strength for case in cases])
-        else:
-            found = jadmm.solve(cases[0].problem(), method)
+        return outcomes_of(cases, driver(*arguments), seed, reference)
+
+
+def call_for(cases, variant):
+    """The driver that solves a draw, and its arguments."""
+    if variant == "sweep":
+        return jadmm.sweep, cases[0].problem(), np.array([case.strength for case in cases])
+    method = jadmm.methods.auto(max_dense_columns=0 if variant == "wide" else None)
+    return jadmm.solve, cases[0].problem(), method
+
+
+def outcomes_of(cases, found, seed, reference):
     fields = [np.asarray(a) for a in (found.x, found.intercept, found.status, found.epochs)]
-    lanes = zip(*fields, strict=True) if variant == "sweep" else [fields]
+    lanes = zip(*fields, strict=True) if found.status.ndim else [fields]
     outcomes = []
     for case, (x, intercept, status, epochs) in zip(cases, lanes, strict=True):
         truth, status = reference(case), Status(int(status))

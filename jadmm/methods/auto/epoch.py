@@ -205,7 +205,7 @@ def _moved(
             reach = jnp.abs(shift) * jnp.minimum(2 * kept, 1)
 
     shrunk, stood = (
-        np.array(f, loss.dtype) for f in (settings.AFTER_FAILURE, settings.AFTER_SUCCESS)
+        jnp.array(f, loss.dtype) for f in (settings.AFTER_FAILURE, settings.AFTER_SUCCESS)
     )
     care = jnp.clip(state.care * jnp.where(kept < 1, shrunk, stood), 100 * epsilon(move), 1e12)
     move = jnp.where(stable, proposal.x - old.x, 0)

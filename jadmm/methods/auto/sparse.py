@@ -135,8 +135,8 @@ class SparseMetric(Metric):
         if not self.is_chain(problem):
             return limit
         # Holding a run of length d takes d^(2 k) times the curvature, and more if it is uneven.
-        needed = limit * float(problem.loss.dim) ** (2 * chain_order(problem.A))
-        return min(needed, float(jnp.finfo(self.base.dtype).max) ** 0.75)
+        needed = float(problem.loss.dim) ** (2 * chain_order(problem.A))
+        return limit * min(needed, float(jnp.finfo(self.base.dtype).max) ** 0.67)
 
     def solver(
         self, weight: Any, problem: Problem, beta: Array, relief: Array | None = None
