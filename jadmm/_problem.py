@@ -9,7 +9,7 @@ from jax import Array
 from ._data import DenseRows, inputs
 from ._linalg import dot, total
 from ._pytree import Pytree, cast_floats, is_traced
-from ._structure import Structure, analysed, evident, shapes_of
+from ._structure import Scattered, Structure, analysed, evident, shapes_of
 from .losses import Loss
 from .operators import Operator, identity
 from .operators._base import Matrix, Padded, Scaled, as_operator
@@ -46,7 +46,7 @@ class Problem(Pytree):
     A: Operator
     B: Operator | None
     c: Array | None
-    analysis: Structure | None = None
+    analysis: Structure | Scattered | None = None
 
     def __init__(
         self, loss: Loss, penalty: Penalty, A: Any = None, B: Any = None, c: Any = None
@@ -87,8 +87,17 @@ class Problem(Pytree):
         """How to solve with all the rows of A exactly, if that is known."""
         if self.loss.storage.is_matrix_free:  # `padded_A` may then list no entries
             return None
+        return found if isinstance(found := self._found, Structure) else evident(self.A)
+
+    @property
+    def bandwidth(self) -> int:
+        """That of the rows of A which are solved exactly even without a structure."""
+        return 0 if isinstance(self._found, Scattered) else self.A.bandwidth
+
+    @property
+    def _found(self) -> Structure | Scattered | None:
         fits = self.analysis is not None and self.analysis.shapes == shapes_of(self.loss, self.A)
-        return self.analysis if fits else evident(self.A)
+        return self.analysis if fits else None
 
     @property
     def padded_A(self) -> Operator:

@@ -13,8 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-# The solvers' curvature and its implicit derivative take this many derivatives of a function.
-DERIVATIVE_ORDERS = 3
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_lin")
 
 
@@ -96,7 +94,7 @@ def _with_derivatives(jaxpr: core.Jaxpr) -> Hashable:
     """The jaxpr's structure. A custom derivative rule is a Python function that the jaxpr only
     points to, so it is told apart by the derivatives that it gives."""
     keys = [_equations(jaxpr)]
-    for _ in range(DERIVATIVE_ORDERS):
+    for _ in range(3):  # the slope, the curvature, and its implicit derivative
         if not _has_custom_rule(jaxpr):
             break
         if (derivative := _derivative(jaxpr)) is None:

@@ -3,15 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._linalg import EIGENVALUE_MARGIN, peak, top_eigenvalue
+from ._linalg import peak, top_eigenvalue
+from ._settings import CHEAP_COLUMNS, EIGENVALUE_MARGIN
 from .losses import Loss
 from .losses._base import Curvature
 from .operators import Operator
-
-# The default limit on the d x d matrices of `theory` and of the methods that solve exactly.
-DENSE_LIMIT = 4096
-# Up to this many columns a top eigenvalue is exact; beyond, power iteration is cheaper.
-EXACT_COLUMNS = 512
 
 
 def greatest_curvature(loss: Loss) -> Curvature:
@@ -40,7 +36,7 @@ def mean_smoothness(curvature: Curvature) -> Array:
 def squared_norm(A: Operator, like: Array) -> Array:
     """|A^T A|, or slightly more if A has many columns."""
     entries, (p, d) = A.entries(like.dtype), A.shape
-    if d <= EXACT_COLUMNS:
+    if d <= CHEAP_COLUMNS:
         gram = entries.gram(jnp.ones(p, like.dtype))
         # An eigenvalue's derivative needs none of its vector, which repeated ones would not have.
         top = jnp.linalg.eigh(lax.stop_gradient(gram))[1][:, -1]

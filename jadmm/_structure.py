@@ -14,6 +14,15 @@ from ._data import DenseRows, SparseRows
 from ._linalg.dissection import dissect
 from ._linalg.multifrontal import Fronts, fronts
 from ._pytree import Pytree, is_traced, static
+from ._settings import (
+    BLOCK_ENTRIES,
+    CHEAP_COLUMNS,
+    DENSE_COLUMNS,
+    FEW_COLUMNS,
+    MEMORY_ENTRIES,
+    TALL_ROWS,
+    WORK_PER_ENTRY,
+)
 from .losses import Loss
 from .losses._linear import LinearLoss
 from .operators import Operator
@@ -25,22 +34,6 @@ from .penalties._bounds import Box
 from .penalties._norms import L1, GroupLasso, Isotropic
 from .penalties._other import Blocks
 
-# Columns up to which a d x d metric is formed. Sparse rows make the other metrics cheap sooner.
-DENSE_COLUMNS = 2048
-SPARSE_COLUMNS = 512
-# With a banded A, it is formed only up to this many if X is also flat.
-FLAT_COLUMNS = 256
-# A row of A with more entries than this would fill the factors. Up to as many such rows join them
-# by Woodbury's identity.
-LONG_ROW = 64
-# Multiplications that a factorisation may take: this many in any case, which is a tenth of a
-# second, and otherwise so many for each entry. Past that, the cheap steps that linearise are the
-# quicker. A linearised X costs far fewer extra steps than a linearised A.
-FREE_WORK = 2e9
-WORK_PER_ENTRY = {"X": 5e3, "A": 2e4}
-# Entries in the factors, and products in the matrix, at most: 1 GB in float64.
-MOST_ENTRIES = 2**27
-
 
 class Structure(Pytree):
     """How to solve with all the rows of A exactly."""
@@ -50,6 +43,12 @@ class Structure(Pytree):
     groups: Array | None = None  # each row's group, if the fronts also couple each group's rows
     with_X: bool = static(default=False)  # whether the fronts also hold X^T W X
     shapes: tuple[Any, ...] = static(default=())  # those of the data that it was found for
+
+
+class Scattered(Pytree):
+    """A has neither cheap factors nor a band, so each row with several entries is linearised."""
+
+    shapes: tuple[Any, ...] = static()
 
 
 def shapes_of(loss: Loss, A: Operator) -> tuple[Any, ...]:
@@ -75,7 +74,7 @@ def evident(A: Operator) -> Structure | None:
     """The structure that A's type shows, so that it is known even where A is traced."""
     if _is_banded(A):
         return Structure(None, np.zeros(0, np.int32))
-    if isinstance(A, Matrix) and isinstance(A.rows, DenseRows) and A.shape[0] <= LONG_ROW:
+    if isinstance(A, Matrix) and isinstance(A.rows, DenseRows) and A.shape[0] <= FEW_COLUMNS:
         return Structure(None, np.arange(A.shape[0], dtype=np.int32))
     return None
 
@@ -94,25 +93,32 @@ def _is_banded(A: Operator, read: bool = False) -> bool:
 def has_few_rows(loss: Loss) -> bool:
     """Whether X is dense, and so flat that factoring in its rows beats factoring in its columns."""
     dense = isinstance(loss, LinearLoss) and isinstance(loss.X, DenseRows) and not loss.outputs
-    return dense and loss.dim > max(2 * loss.n, FLAT_COLUMNS)
+    return dense and loss.dim > max(loss.n, CHEAP_COLUMNS // 2)
 
 
-def analysed(loss: Loss, A: Operator, penalty: Penalty | None) -> Structure | None:
+def is_tall(loss: Loss) -> bool:
+    """Whether X has so many rows that passes over it are worth sparing."""
+    listed = isinstance(loss, LinearLoss) and not loss.storage.is_matrix_free
+    return listed and loss.n >= TALL_ROWS * max(loss.dim / CHEAP_COLUMNS, 1)
+
+
+def analysed(loss: Loss, A: Operator, penalty: Penalty | None) -> Structure | Scattered | None:
     """The structure of a wide problem's concrete patterns, if it is worth more than `evident`."""
     storage, d, shapes = loss.storage, loss.dim, shapes_of(loss, A)
     if has_few_rows(loss) and not evident(A) and _is_banded(A, read=True):
         return Structure(None, jax.device_put(np.zeros(0, np.int32)), shapes=shapes)
     # An operator without entries is chosen for its small memory, which factors would undo.
-    if d <= (SPARSE_COLUMNS if storage.is_sparse else DENSE_COLUMNS) or storage.is_matrix_free:
+    if d <= (CHEAP_COLUMNS if storage.is_sparse else DENSE_COLUMNS) or storage.is_matrix_free:
         return None
     X = None
     if isinstance(loss, LinearLoss) and not (loss.outputs or has_diagonal_curvature(loss)):
-        X = _pattern(loss.X) if storage.row_cost <= LONG_ROW else None
+        X = _pattern(loss.X) if storage.row_cost <= FEW_COLUMNS else None
         X = X if X is not None and _is_local(X) else None
     if (X is None and evident(A)) or (whole := _operator_pattern(A, loss.dtype)) is None:
         return None
-    is_long = np.diff(whole.indptr) > LONG_ROW
-    if is_long.sum() > LONG_ROW:
+    # A long row would fill the factors, so a few such rows join them by Woodbury's identity.
+    is_long = np.diff(whole.indptr) > FEW_COLUMNS
+    if is_long.sum() > FEW_COLUMNS:
         return None
     long_rows = jax.device_put(np.flatnonzero(is_long).astype(np.int32))
 
@@ -123,12 +129,16 @@ def analysed(loss: Loss, A: Operator, penalty: Penalty | None) -> Structure | No
     groups = jax.device_put(groups) if len(parts) > 1 else None
     if X is not None:
         X.data += len(parts) * whole.nnz
-        if (layout := _layout([*parts, X], WORK_PER_ENTRY["X"])) is not None:
+        # A linearised X costs far fewer extra steps than a linearised A.
+        if (layout := _layout([*parts, X], 1 / 4)) is not None:
             return Structure(layout, long_rows, groups, True, shapes)
-    if _span(parts[0]) <= A.bandwidth:
+    if _spans(parts[0]).max(initial=0) <= A.bandwidth:
         return Structure(None, long_rows, shapes=shapes)
-    layout = _layout(parts, WORK_PER_ENTRY["A"])
-    return None if layout is None else Structure(layout, long_rows, groups, False, shapes)
+    if (layout := _layout(parts, 1)) is not None:
+        return Structure(layout, long_rows, groups, False, shapes)
+    # The band's solve is sequential, so it pays only if it holds a good part of the rows.
+    spans = _spans(whole)
+    return None if np.median(spans[spans > 0]) <= A.bandwidth else Scattered(shapes)
 
 
 def has_kinks_alone(penalty: Penalty | None, groups: bool) -> bool:
@@ -165,7 +175,7 @@ def _merged(pattern: Any, groups: np.ndarray) -> Any:
     owners = np.repeat(groups, np.diff(pattern.indptr))
     order = np.argsort(owners, kind="stable")[: (owners < len(groups)).sum()]
     pointers = np.searchsorted(owners[order], np.arange(len(groups) + 1))
-    if np.diff(pointers).max(initial=0) > LONG_ROW:
+    if np.diff(pointers).max(initial=0) > FEW_COLUMNS:
         return None
     parts = pattern.data[order] + pattern.nnz, pattern.indices[order], pointers
     return sp.csr_array(parts, pattern.shape)
@@ -181,7 +191,7 @@ def _is_local(pattern: Any) -> bool:
     ones = _ones(pattern)
     columns = pattern.indices[np.linspace(0, pattern.nnz - 1, 16).astype(int)]
     neighbours = np.diff((ones[:, columns].T.tocsr() @ ones).indptr)
-    return bool(np.quantile(neighbours, 0.25) <= 4 * LONG_ROW)
+    return bool(np.quantile(neighbours, 0.25) <= 4 * FEW_COLUMNS)
 
 
 def _ones(pattern: Any) -> Any:
@@ -189,11 +199,10 @@ def _ones(pattern: Any) -> Any:
     return sp.csr_array(parts, pattern.shape)
 
 
-def _span(pattern: Any) -> int:
-    """The most columns by which two entries of a row are apart."""
+def _spans(pattern: Any) -> np.ndarray:
+    """For each row that has entries, the most columns by which two of them are apart."""
     columns, starts = pattern.indices, pattern.indptr[:-1][np.diff(pattern.indptr) > 0]
-    spans = np.maximum.reduceat(columns, starts) - np.minimum.reduceat(columns, starts)
-    return int(spans.max(initial=0))
+    return np.maximum.reduceat(columns, starts) - np.minimum.reduceat(columns, starts)
 
 
 def _operator_pattern(A: Operator, dtype: Any) -> Any:
@@ -228,15 +237,15 @@ def _pattern(rows: Any) -> Any:
     return sp.csr_array((numbers, np.asarray(rows.columns).ravel()[numbers], pointers), rows.shape)
 
 
-def _layout(parts: list[Any], work_per_entry: float) -> Fronts | None:
-    """The fronts for the rows' Gram matrix, unless they would cost too much."""
+def _layout(parts: list[Any], share: float) -> Fronts | None:
+    """The fronts for the rows' Gram matrix, unless they take over `share` of the work allowed."""
     pattern = sp.vstack(parts, format="csr")
     lengths, d = np.diff(pattern.indptr).astype(np.int64), pattern.shape[1]
-    if lengths @ lengths > MOST_ENTRIES / 4:
+    if lengths @ lengths > MEMORY_ENTRIES / 4:
         return None
     ones = _ones(pattern)
-    stages = dissect(ones.T @ ones, max(FREE_WORK, work_per_entry * pattern.nnz))
-    if stages is None or sum(stage.entries for stage in stages) > MOST_ENTRIES:
+    stages = dissect(ones.T @ ones, WORK_PER_ENTRY * max(share * pattern.nnz, BLOCK_ENTRIES))
+    if stages is None or sum(stage.entries for stage in stages) > MEMORY_ENTRIES:
         return None
     rows = np.repeat(np.arange(len(lengths)), lengths)
     return fronts(stages, rows, pattern.indices, pattern.data, d)

@@ -9,23 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from ._data import DenseRows, Rows, as_rows, convert, inputs
-from ._data.dense import GRAM_ROWS
 from ._linalg import divide
 from ._pytree import Pytree, choose, full_precision, is_traced
-from ._smoothness import DENSE_LIMIT
+from ._settings import DENSE_LIMIT, GRAM_ROWS
 from ._solution import ConvergenceWarning
 
 __all__ = ["graphical_lasso", "learn"]
 
-# rho doubles or halves when one residual exceeds the other by this factor, and then freezes.
-IMBALANCE = 3.0
-ADAPTIVE_ITERATIONS = 200
-# Over-relaxation: nearer to 2 takes fewer iterations, until they oscillate.
-RELAXATION = 1.7
-# `learn` needs only the pattern of zeros, which settles long before the values do.
-PATTERN_TOL = 1e-5
-# A precision entry is an edge above this size, on the scale of the correlations.
-EDGE_THRESHOLD = 1e-6
+# The default of `max_iterations`, and the limit in `learn`.
 MAX_ITERATIONS = 5000
 
 
@@ -91,14 +82,16 @@ def _iterate(old: _Iterate, S: Any, strengths: Any, xp: Any) -> _Iterate:
     total = xp.abs(values) + xp.sqrt(values**2 + 4 * rho)
     values = xp.where(values > 0, total / (2 * rho), 2 / total)
     definite = (vectors * values[None, :]) @ vectors.T
-    v = old.sparse + RELAXATION * ((definite + definite.T) / 2 - old.sparse) + old.dual
+    # Over-relaxation: nearer to 2 takes fewer iterations, until they oscillate.
+    v = old.sparse + 1.7 * ((definite + definite.T) / 2 - old.sparse) + old.dual
     dual = xp.clip(v, -strengths / rho, strengths / rho)
     sparse = v - dual
     primal_error = norm(definite - sparse) / norm(definite)
     dual_error = rho * norm(sparse - old.sparse) / norm(S)
-    factor = xp.where(primal_error > IMBALANCE * dual_error, 2.0, 1.0)
-    factor = xp.where(dual_error > IMBALANCE * primal_error, 0.5, factor)
-    factor = xp.where(old.steps < ADAPTIVE_ITERATIONS, factor, 1.0).astype(S.dtype)
+    # rho balances the two residuals, and then freezes so that ADMM's proof applies.
+    factor = xp.where(primal_error > 3 * dual_error, 2.0, 1.0)
+    factor = xp.where(dual_error > 3 * primal_error, 0.5, factor)
+    factor = xp.where(old.steps < 200, factor, 1.0).astype(S.dtype)
     error = xp.maximum(primal_error, dual_error)
     return _Iterate(sparse, dual / factor, rho * factor, error, old.steps + 1)
 
@@ -127,11 +120,11 @@ def _select(covariance: Array, alpha: Array, tol: Array, limit: Array) -> tuple[
     return last.sparse * units, last.error
 
 
-def _select_on_host(S: np.ndarray, alpha: float) -> _Iterate:
+def _select_on_host(S: np.ndarray, alpha: float, tol: float) -> _Iterate:
     """`_select` for a correlation matrix, with nothing to compile."""
     identity = np.eye(len(S))
     state, strengths = _Iterate(identity, 0 * S, 1.0, np.inf, 0), alpha * (1 - identity)
-    while state.error > PATTERN_TOL and state.steps < MAX_ITERATIONS:
+    while state.error > tol and state.steps < MAX_ITERATIONS:
         try:
             state = _iterate(state, S, strengths, np)
         except np.linalg.LinAlgError:
@@ -162,9 +155,10 @@ def learn(
         advice = "pass a graph of your own"
         inputs.check_square_fits(shape[1], max_dense_columns, "graphs.learn", advice)
     alpha = inputs.non_negative(alpha, "alpha")
-    state = _select_on_host(_correlation(*_moments(X, weights)), float(alpha))
-    _warn_unless_converged(state.error, PATTERN_TOL, "raise alpha")
-    return np.argwhere(np.triu(np.abs(state.sparse) > EDGE_THRESHOLD, k=1))
+    tol = 1e-5  # the pattern of zeros settles long before the values do
+    state = _select_on_host(_correlation(*_moments(X, weights)), float(alpha), tol)
+    _warn_unless_converged(state.error, tol, "raise alpha")
+    return np.argwhere(np.triu(np.abs(state.sparse) > tol / 10, k=1))
 
 
 def _moments(X: Any, weights: Any) -> tuple[Any, Any]:

@@ -20,10 +20,6 @@ from matplotlib.ticker import MaxNLocator  # noqa: E402
 
 __all__ = ["coefficients", "convergence", "path"]
 
-# Past this many lines a legend, and past this many nodes their names, would hide the picture.
-MOST_LINES = 10
-MOST_NAMES = 60
-
 
 def convergence(
     solutions: Solution | Sequence[Solution] | Mapping[str, Solution],
@@ -112,7 +108,7 @@ def path(
         ax.set_xscale("symlog", linthresh=min(strengths[strengths > 0], default=1))
     ax.set(xlabel="strength", ylabel="coefficient")
     if names is not None:
-        largest = np.argsort(-np.abs(x).max(axis=0), kind="stable")[:MOST_LINES]
+        largest = np.argsort(-np.abs(x).max(axis=0), kind="stable")[:10]  # one for each colour
         for rank, j in enumerate(largest):
             lines[j].set(label=labels[j], color=f"C{rank}", zorder=3)
         for j in np.setdiff1d(np.arange(len(lines)), largest):
@@ -185,7 +181,7 @@ def _draw_graph(
     size = np.clip(6000 / d, 10, 200)
     across, up = places.T
     nodes = ax.scatter(across, up, size, x, edgecolors="0.3", linewidths=0.5, zorder=2, **colours)
-    if d <= MOST_NAMES:
+    if d <= 60:  # more names would hide the picture
         for label, place in zip(labels, places, strict=True):
             # On the circle, labels point outwards so that they keep apart.
             outwards = place if positions is None else np.array([1.0, 0.0])

@@ -18,9 +18,6 @@ from ._data.mesh import with_auto_axes
 
 __all__ = ["shard_local_rows", "shard_rows"]
 
-# The length of `SparseRows.longest` for the most rows that int32 can index.
-_BOUNDS = 32
-
 
 def shard_rows(
     X: Any, targets: Any, *, weights: Any = None, mesh: Mesh | None = None
@@ -189,7 +186,7 @@ def _sparse_shards(
 ) -> SparseRows:
     """Shards of `size` rows each. Zeros past the last row's end make their lengths equal."""
     own = sparse.measured(np.concatenate([np.diff(part.X.indptr) for part in parts]))
-    bounds = _exchange(_padded(np.array(own), _BOUNDS, own[-1], np.int64))
+    bounds = _exchange(_padded(np.array(own), np.iinfo(np.int32).bits, own[-1], np.int64))
     # Any k rows hold no more than the k longest of each process, nor than k of the very longest.
     longest = tuple(
         min(int(bounds[:, k].sum()), int(bounds[:, 0].max()) << k)

@@ -16,6 +16,7 @@ from ._data import inputs
 from ._linalg import divide, epsilon
 from ._problem import Problem
 from ._pytree import full_precision, is_traced
+from ._settings import DENSE_LIMIT
 
 __all__ = [
     "Constants",
@@ -60,7 +61,7 @@ class Parameters(NamedTuple):
     theta: Array
 
 
-def constants(problem: Problem, *, max_dense_columns: int = _smoothness.DENSE_LIMIT) -> Constants:
+def constants(problem: Problem, *, max_dense_columns: int = DENSE_LIMIT) -> Constants:
     """The constants of a problem whose loss is `logistic`, `squared` or `huber_hinge`.
 
     They come from d x d eigenvalue problems, which are refused past `max_dense_columns`.

@@ -59,7 +59,7 @@ def test_constants_equal_numpy_eigenvalues():
 
 
 def test_the_norm_of_a_wide_operator_is_a_close_upper_bound():
-    d = _smoothness.EXACT_COLUMNS + 1
+    d = _smoothness.CHEAP_COLUMNS + 1
     found = jax.jit(_smoothness.squared_norm)(operators.differences(d), np.zeros(()))
     exact = 2 + 2 * np.cos(np.pi / d)
     assert exact <= found <= 1.05 * exact

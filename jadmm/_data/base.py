@@ -9,13 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._pytree import Pytree
-
-# Entries in a block of rows: small enough to stay in cache, large enough to hide a loop step.
-BLOCK_ENTRIES = 2**17
-# Up to this many entries a matrix is one block: a changed copy is small, and needs no loop.
-WHOLE_ENTRIES = 2**21
-# Entries that one product of `running_sum` adds up.
-RUN = 128
+from .._settings import BLOCK_ENTRIES, COPY_ENTRIES
 
 
 class Rows(Pytree):
@@ -106,13 +100,21 @@ def full_columns(X: Rows, stored: Rows, weights: Array) -> Array:
 
 def locate(mass: Array, fractions: Array) -> Array:
     """The positions at the given fractions of the cumulative `mass`."""
-    cumulative = running_sum(mass)
-    return jnp.minimum(jnp.searchsorted(cumulative, fractions * cumulative[-1]), len(mass) - 1)
+    cumulative, last = running_sum(mass), len(mass) - 1
+    wanted, bits = fractions * cumulative[-1], last.bit_length()
+
+    # `jnp.searchsorted`, with one array in the loop where that has two.
+    def set_bit(k: Array, below: Array) -> Array:
+        trial = below + (np.int32(1) << (bits - 1 - k).astype(np.int32))
+        reached = cumulative.at[trial - 1].get(mode="clip", wrap_negative_indices=False)
+        return jnp.where((reached < wanted) & (trial <= last), trial, below)
+
+    return lax.fori_loop(0, bits, set_bit, jnp.zeros(fractions.shape, np.int32))
 
 
 def running_sum(values: Array) -> Array:
     """`jnp.cumsum` by products with a triangle of ones, which makes a third of the kernels."""
-    width = min(len(values), RUN)
+    width = min(len(values), 128)
     runs = jnp.pad(values, (0, -len(values) % width)).reshape(-1, width)
     sums = runs @ np.triu(np.ones((width, width), values.dtype))
     if len(runs) > 1:
@@ -135,7 +137,7 @@ def fold_blocks(n: int, size: int, step: Callable[[Any, Array, Array], Any], sta
 
 def block_rows(shape: tuple[int, int], at_least: int = 1) -> int:
     """Rows per block for a matrix of this shape, evened out so that few rows are read twice."""
-    if shape[0] * shape[1] <= WHOLE_ENTRIES:
+    if shape[0] * shape[1] <= COPY_ENTRIES:  # a changed copy is small, and needs no loop
         return shape[0]
     blocks = max(shape[0] // max(BLOCK_ENTRIES // shape[1], at_least), 1)
     return -(-shape[0] // blocks)

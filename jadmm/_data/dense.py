@@ -9,13 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .base import WHOLE_ENTRIES, Rows, block_rows, exact_means, fold_blocks
-
-# Rows per block of a Gram matrix: fewer would leave the matrix product short of its peak speed.
-GRAM_ROWS = 2048
-# On a tall, thin X the CPU computes X^T r as a sum twice as fast as it does as a product.
-THIN_COLUMNS = 64
-TALL_ENTRIES = 2**22
+from .._settings import COPY_ENTRIES, FEW_COLUMNS, GRAM_ROWS, MEMORY_ENTRIES
+from .base import Rows, block_rows, exact_means, fold_blocks
 
 
 @jax.custom_batching.custom_vmap
@@ -62,7 +57,8 @@ class DenseRows(Rows):
         return self.values @ x
 
     def rmatvec(self, r: Array) -> Array:
-        thin = self.shape[1] <= THIN_COLUMNS and self.values.size >= TALL_ENTRIES
+        # On a tall, thin X the CPU computes X^T r as a sum twice as fast as it does as a product.
+        thin = self.shape[1] <= FEW_COLUMNS and self.values.size >= COPY_ENTRIES
         return _weighted_sum(r, self.values) if thin else r @ self.values
 
     def squares_matvec(self, x: Array) -> Array:
@@ -82,7 +78,8 @@ class DenseRows(Rows):
         return exact_means(self, weights)
 
     def centred(self, means: Array) -> "DenseRows":
-        if self.values.size <= WHOLE_ENTRIES:
+        n, d = self.shape  # a flat X's blocks would have too few rows to be quick
+        if n * d <= (MEMORY_ENTRIES // 4 if n < d else COPY_ENTRIES):
             return DenseRows(self.values - means[None, :])
         return CentredRows(self.values, means[None, :])
 

@@ -8,14 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg import EIGENVALUE_MARGIN, divide, largest, noise, top_eigenvalue
+from .._linalg import divide, largest, noise, top_eigenvalue
 from .._pytree import Pytree, full_precision
+from .._settings import EIGENVALUE_MARGIN
 from .base import Rows
-
-# Random vectors in each half of an estimate. A squared norm is then known to about a third.
-PROBES = 8
-# A product is taken to cost what this many entries in each row would, as an FFT or a filter does.
-ROW_COST = 16.0
 
 
 class LinearMap(Pytree):
@@ -59,15 +55,16 @@ def _squared_norms(apply: Callable[[Array], Array], p: int, d: int, dtype: Any) 
     The logarithms are shrunk to their mean by the share of their variance that is noise, which two
     halves of the probes show. So the rows of a convolution all get the same estimate.
     """
+    probes = 8  # in each half, which gives a squared norm to about a third
 
     def add(k: Array, halves: Array) -> Array:
         z = 12**0.5 * (noise((d,), dtype, k) - 0.5)  # signs alone could cancel in every probe
-        return halves.at[k % 2].add(apply(z) ** 2 / PROBES)
+        return halves.at[k % 2].add(apply(z) ** 2 / probes)
 
-    halves = lax.fori_loop(0, 2 * PROBES, add, jnp.zeros((2, p), dtype))
+    halves = lax.fori_loop(0, 2 * probes, add, jnp.zeros((2, p), dtype))
     squares = halves.mean(axis=0)
     seen = squares > 0
-    logs = jnp.log(jnp.where(seen[None, :], halves + squares[None, :] / PROBES, 1))
+    logs = jnp.log(jnp.where(seen[None, :], halves + squares[None, :] / probes, 1))
     own, count = jnp.log(jnp.where(seen, squares, 1)), jnp.maximum(seen.sum(dtype=dtype), 1)
     spread = jnp.where(seen, own - own.sum() / count, 0)
     kept = jnp.maximum(1 - divide(jnp.sum((logs[0] - logs[1]) ** 2) / 4, spread @ spread), 0)
@@ -97,7 +94,7 @@ class MatrixFreeRows(Rows):
 
     @property
     def row_cost(self) -> float:
-        return min(ROW_COST, self.shape[1])
+        return min(16, self.shape[1])  # about what an FFT or a filter costs for each row
 
     def matvec(self, x: Array) -> Array:
         product = self.operator.matvec(x).astype(x.dtype)

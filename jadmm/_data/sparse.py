@@ -9,18 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._pytree import static
+from .._settings import GRAM_ROWS, MAX_BANDWIDTH
 from .base import Rows, block_rows, fold_blocks, full_columns
-from .dense import GRAM_ROWS, DenseRows
+from .dense import DenseRows
 
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-# Room in a sample, as a multiple of an average one: more keeps more long rows, and pads more.
-SAMPLE_ROOM = 1.25
-# Up to this row length, adding up pairs of entries beats a dense product of blocks.
-SHORT_ROW = 5
-# Entries in a segment at most. Wider segments make products faster, and pad more.
-MAX_WIDTH = 8
-# Terms in one running sum of float32, where memory allows so few.
-RUNNING_SUM = 1024
 
 
 class SparseRows(Rows):
@@ -66,7 +59,7 @@ class SparseRows(Rows):
     def rmatvec(self, r: Array) -> Array:
         factors = _stored(r, len(self.owners)).at[self.owners].get(**UNCHECKED)
         terms = (self.values * factors[:, None]).ravel()
-        columns, parts = self.columns.ravel(), len(terms) // max(self.d, RUNNING_SUM)
+        columns, parts = self.columns.ravel(), len(terms) // max(self.d, 1024)
         if terms.dtype == np.float64 or parts <= 1:
             return jnp.zeros(self.d, terms.dtype).at[columns].add(terms, **UNCHECKED)
         # A running sum of many float32 terms loses their last digits, so it is taken in parts.
@@ -114,7 +107,7 @@ class SparseRows(Rows):
         Only entries at most `reach` places apart in their row are paired.
         """
         rows, columns, values = self.entries()
-        weighted = values * weights[rows]
+        weighted = values * weights.at[rows].get(**UNCHECKED)
         yield columns, columns, weighted * values / 2
         for gap in range(1, min(reach + 1, len(rows))):
             products = jnp.where(rows[:-gap] == rows[gap:], weighted[:-gap] * values[gap:], 0)
@@ -122,7 +115,8 @@ class SparseRows(Rows):
 
     def gram(self, weights: Array) -> Array:
         total = jnp.zeros((self.d, self.d), self.dtype)
-        if self.longest[0] <= SHORT_ROW and (self.dtype == np.float64 or self.shape[0] < 2**16):
+        short = self.longest[0] <= MAX_BANDWIDTH + 1  # then pairs of entries beat dense blocks
+        if short and (self.dtype == np.float64 or self.shape[0] < 2**16):
             terms = zip(*self.pairs(weights, self.longest[0] - 1), strict=True)
             i, j, products = map(jnp.concatenate, terms)
             total = total.at[i, j].add(products, **UNCHECKED)
@@ -155,7 +149,8 @@ class SparseRows(Rows):
             entries = self.longest[min((count - 1).bit_length(), len(self.longest) - 1)]
             return min(self._segments_for(entries, count), count * most)
         usual = len(self.owners) / max(self.shape[0], 1)
-        return min(math.ceil(SAMPLE_ROOM * count * usual) + 3 * most, count * most)
+        # A quarter more than an average sample keeps most long rows, and pads little.
+        return min(math.ceil(1.25 * count * usual) + 3 * most, count * most)
 
     def lengths(self, index: Array) -> Array:
         """The segments in each of these rows."""
@@ -205,8 +200,8 @@ def segments_for(entries: int, rows: int, width: int) -> int:
 
 
 def width_for(entries: int, rows: int) -> int:
-    """The widest segments that add less than a third in padding."""
-    return min(1 << max((entries // max(rows, 1) // 3).bit_length() - 1, 0), MAX_WIDTH)
+    """The widest segments that add less than a third in padding. Past 8 they gain no speed."""
+    return min(1 << max((entries // max(rows, 1) // 3).bit_length() - 1, 0), 8)
 
 
 def segmented(csr: Any, rows: int, segments: int, width: int) -> tuple[np.ndarray, ...]:
@@ -235,7 +230,7 @@ def measured(lengths: np.ndarray) -> tuple[int, ...]:
     n, entries = len(lengths), int(lengths.sum())
     mean, most = entries / max(n, 1), lengths.max(initial=0)
     # Rows of equal, short or chance lengths get bounds that depend on the totals alone.
-    for usual in sorted([math.ceil(mean), SHORT_ROW, math.ceil(mean + 6 * mean**0.5 + 4)]):
+    for usual in sorted([math.ceil(mean), MAX_BANDWIDTH + 1, math.ceil(mean + 6 * mean**0.5 + 4)]):
         if most <= usual:
             return worst_case(n, usual, entries)
     totals = np.cumsum(np.sort(lengths)[::-1])

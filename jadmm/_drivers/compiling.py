@@ -8,12 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .._pytree import full_precision, is_traced
-
-# Up to this many numbers in the data, and in a d x d matrix, a solve takes milliseconds even
-# without XLA's optimiser, which would take seconds.
-SMALL = 2**15
-# A call that does the work of more solves than this counts as that much larger.
-SMALL_SOLVES = 64
+from .._settings import SMALL
 
 
 def driver(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -29,8 +24,8 @@ def driver(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
 
         def call(problem: Any, *args: Any, solves: int = 1, **kwargs: Any) -> Any:
             size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(problem))
-            small = (
-                size * max(solves / SMALL_SOLVES, 1) <= SMALL
+            small = (  # a sweep counts as larger, from 64 solves on
+                size * max(solves / 64, 1) <= SMALL
                 and problem.loss.dim**2 <= SMALL
                 and jax.default_backend() == "cpu"
             )

@@ -12,6 +12,7 @@ from .._linalg import divide, epsilon, largest
 from .._linalg.krylov import conjugate_gradients
 from .._problem import Problem
 from .._pytree import is_traced
+from .._settings import KRYLOV_STEPS, MAX_EPOCHS
 from .._solution import ConvergenceWarning
 from ..methods import auto
 from ..methods._base import as_key
@@ -19,18 +20,8 @@ from ..methods.auto.metrics import DenseMetric, Metric
 from ..methods.auto.plan import plan_for
 from ..methods.auto.sparse import SparseMetric
 from .compiling import driver
-from .solve import MAX_EPOCHS, check_arguments, compiled_solve
+from .solve import check_arguments, compiled_solve
 from .stopping import default_tol
-
-# Rounds of reweighting: more bring the first strength closer to the least that makes y zero.
-ROUNDS = 20
-CG_STEPS = 200
-# The first strength that is tried, over the least: lower ones more often need another solve.
-MARGIN = 1.08
-DIAGONAL_MARGIN = 1.01
-# The largest factor between two strengths that are tried, and the most solves that are spent.
-LEAP = 30.0
-ATTEMPTS = 16
 
 
 def strength_grid(
@@ -82,7 +73,9 @@ def _zeroing_strength(problem: Problem) -> tuple[Array, Array]:
     of any multiplier upwards. Just above that the solver's y may only tend to zero, so it is tried.
     """
     problem = lax.stop_gradient(problem)
-    loss, margin = problem.loss, MARGIN if problem.A.known_diagonal is None else DIAGONAL_MARGIN
+    # The first try is this far above the least strength, which is exact only for a diagonal A.
+    loss, margin = problem.loss, 1.08 if problem.A.known_diagonal is None else 1.01
+    leap, attempts = 30.0, 16  # the largest factor between two tries, and the most solves
     tol = jnp.asarray(default_tol(loss.dtype), loss.dtype)
 
     def attempt(old: _Search) -> _Search:
@@ -104,18 +97,18 @@ def _zeroing_strength(problem: Problem) -> tuple[Array, Array]:
         return _Search(
             # If no strength is needed at all, any grid will do.
             strength=jnp.where(least > 0, margin * least, strength),
-            factor=jnp.where(lowering, margin, jnp.minimum(old.factor**2, LEAP)),
+            factor=jnp.where(lowering, margin, jnp.minimum(old.factor**2, leap)),
             near=old.near | zero,
             found=zero & old.near,
-            attempts=jnp.where(jnp.isfinite(solution.objective), old.attempts + 1, ATTEMPTS),
+            attempts=jnp.where(jnp.isfinite(solution.objective), old.attempts + 1, attempts),
         )
 
     guess, no = (
         2 * jnp.abs(loss.gradient(jnp.zeros(loss.size, loss.dtype))).sum(),
         jnp.asarray(False),
     )
-    start = _Search(jnp.where(guess > 0, guess, 1), LEAP + 0 * tol, no, no, jnp.zeros((), int))
-    last = lax.while_loop(lambda s: ~s.found & (s.attempts < ATTEMPTS), attempt, start)
+    start = _Search(jnp.where(guess > 0, guess, 1), leap + 0 * tol, no, no, jnp.zeros((), int))
+    last = lax.while_loop(lambda s: ~s.found & (s.attempts < attempts), attempt, start)
     return last.strength, last.found
 
 
@@ -139,7 +132,7 @@ def _least_dual_norm(problem: Problem, dual: Array) -> Array:
         weights, best = carry
         solver = metric.solver(1.0, problem, weights)
         v, left = conjugate_gradients(
-            lambda v: A.rmatvec(weights * A.matvec(v)), solver, target, judge, CG_STEPS
+            lambda v: A.rmatvec(weights * A.matvec(v)), solver, target, judge, KRYLOV_STEPS
         )
         u = weights * A.matvec(v)
         valid = jnp.linalg.norm(left) <= eps**0.6 * size
@@ -148,4 +141,5 @@ def _least_dual_norm(problem: Problem, dual: Array) -> Array:
         weights = jnp.minimum(weights / weights.min(), eps**-0.25)
         return weights, jnp.where(valid, jnp.minimum(best, penalty.zeroing_factor(u)), best)
 
-    return lax.fori_loop(0, ROUNDS, reweight, (jnp.ones_like(dual), best))[1]
+    # After 20 rounds the norm is within a few percent of the least.
+    return lax.fori_loop(0, 20, reweight, (jnp.ones_like(dual), best))[1]

@@ -28,16 +28,6 @@ from ..methods.auto.beta import BetaRange, beta_range, pooled
 from ..methods.auto.metrics import Metric
 from .stopping import completed, default_tol
 
-# The relative residuals that the solve aims at, and above which it has failed. The aim is far
-# lower, since the residual weighs held and free rows very differently and hides some errors.
-AIM = {"float64": 1e-11, "float32": 1e-5}
-ACCEPT = {"float64": 1e-5, "float32": 1e-3}
-# Sets beta on held rows: larger suits long fused runs, and brings rounding closer to the kink.
-HELD = 1e-3
-# Steps that move x onto the constraint, each gaining the factor by which beta is large.
-NARROW_PROJECTIONS = 3
-WIDE_PROJECTIONS = 100
-
 
 @jax.custom_jvp
 def with_derivatives(
@@ -117,10 +107,13 @@ def _jvp(primals: Any, tangents: Any) -> Any:
 
 
 def _solve(solved: Array, norm: Map, apply: Map, target: Array) -> Array:
-    """The solution, or NaN if its residual is too large in `norm`."""
-    w, residual = gmres(apply, jnp.where(solved, target, 0), AIM[target.dtype.name])
+    """The solution, or NaN if its residual is too large in `norm`.
+
+    It aims far lower, since the residual weighs held and free rows unequally and hides some errors.
+    """
+    w, residual = gmres(apply, jnp.where(solved, target, 0), epsilon(target) ** 0.7)
     left, whole = lax.map(norm, jnp.stack([residual, divide(target, jnp.linalg.norm(target))]))
-    succeeded = solved & (left <= ACCEPT[target.dtype.name] * whole)
+    succeeded = solved & (left <= 10 * default_tol(target.dtype) * whole)
     return jnp.where(succeeded | (target == 0).all(), w, jnp.nan)
 
 
@@ -182,7 +175,8 @@ def _sharp_beta(problem: Problem, point: Point, span: BetaRange) -> Array:
     v = point.y + step * problem.subgradient(point.dual)
     _, moved = jax.jvp(lambda v: problem.penalty.prox_each(v, step), (v,), (nudge,))
     held, free = (pooled(problem, jnp.abs(part)) for part in (nudge - moved, moved))
-    lowest, highest = span.first * epsilon(v) ** 0.25, span.natural * HELD * epsilon(v) ** -0.7
+    # A higher cap suits long fused runs, and brings rounding closer to the kink.
+    lowest, highest = span.first * epsilon(v) ** 0.25, span.natural * 1e-3 * epsilon(v) ** -0.7
     beta = span.first * divide(held, free, jnp.inf)
     return span.clip(jnp.clip(beta, lowest, highest))
 
@@ -202,7 +196,7 @@ def _fixed_point_map(
         violation = problem.violation(problem.padded_A.matvec(x), point.y)
         return x - solve(problem.padded_A.rmatvec(beta * violation))
 
-    count = NARROW_PROJECTIONS if metric.is_exact else WIDE_PROJECTIONS
+    count = 3 if metric.is_exact else 100  # an exact step gains the factor by which beta is large
     x = lax.fori_loop(0, count, project, point.x)
     offset = stop_gradient(problem.violation(problem.padded_A.matvec(x), point.y))
 

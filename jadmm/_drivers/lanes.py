@@ -15,16 +15,13 @@ from jax import Array, lax
 from .._data import DenseRows, SparseRows
 from .._problem import Problem
 from .._pytree import Pytree, choose, static
+from .._settings import CPU_LANES, DENSE_SPEEDUP, MEMORY_ENTRIES
 from .._solution import Solution
 from ..losses._linear import LinearLoss
 from ..methods._base import Method, begin
 from .compiling import driver
 from .loops import Forms, for_epochs, forms_of, until_converged
 from .progress import Bar
-
-# A narrow, sparse X is made dense for a block of lanes up to this size, and this factor on its own.
-DENSE_ENTRIES = 2**24
-DENSE_GROWTH = 32
 
 
 class Lanes(Pytree):
@@ -126,7 +123,7 @@ def solve_lanes(
             start = lax.stop_gradient(method.warm_start(method.save(begin(method, first, key, {}))))
         return _in_turn(solve_block, start, strengths)
 
-    found = _in_turn(lambda _, ids: (None, _together(solve_group, ids, "groups")), None, groups)
+    found = _in_turn(lambda _, ids: (None, _together(solve_group, ids)), None, groups)
 
     def arranged(leaf: Array) -> Array:
         tail = leaf.shape[4:]
@@ -143,7 +140,7 @@ def _even_blocks(count: int, most: int) -> np.ndarray:
     return np.minimum(numbers, count - 1).reshape(blocks, -1)
 
 
-def _together(function: Callable[[Array], Any], numbers: Any, axis: str) -> Any:
+def _together(function: Callable[[Array], Any], numbers: Any, axis: str | None = None) -> Any:
     """`vmap`. A lane alone is spared it, which would turn each `cond` into both its branches."""
     if len(numbers) == 1:
         return jax.tree.map(lambda leaf: leaf[None], function(numbers[0]))
@@ -170,7 +167,7 @@ def _dense_if_small(problem: Problem) -> Problem:
     if not (isinstance(loss, LinearLoss) and isinstance(loss.X, SparseRows)):
         return problem
     n, d = loss.X.shape
-    if d > n or n * d > min(DENSE_ENTRIES, DENSE_GROWTH * loss.X.values.size):
+    if d > n or n * d > min(MEMORY_ENTRIES // CPU_LANES, DENSE_SPEEDUP * loss.X.values.size):
         return problem
     return problem.replace(loss=loss.replace(X=DenseRows(loss.X.to_dense())))
 

@@ -13,6 +13,7 @@ from .._data import inputs
 from .._linalg import epsilon, positive
 from .._problem import Point, Problem
 from .._pytree import is_traced
+from .._settings import MAX_EPOCHS
 from .._solution import ConvergenceWarning, Solution, Status
 from ..losses._kinked import Smoothing, is_kinked
 from ..methods import Method, auto
@@ -21,8 +22,6 @@ from .compiling import driver
 from .loops import for_epochs, forms_of, until_converged
 from .progress import Bar
 from .stopping import certificate, completed, default_tol, rounding
-
-MAX_EPOCHS = 1000
 
 ADVICE = {
     Status.MAX_EPOCHS: "Raise max_epochs, or check that the problem is feasible and has a minimum.",

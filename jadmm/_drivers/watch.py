@@ -16,8 +16,6 @@ from .progress import Bar
 from .stopping import Test, settings
 
 RUNNING = -1
-# A history has at most this many epochs. Its last entry then stands for all the later ones.
-LONGEST_HISTORY = 100_000
 
 
 class Watch(NamedTuple):
@@ -33,10 +31,9 @@ class Watch(NamedTuple):
 
 
 def first_watch(length: int, dtype: Any) -> Watch:
+    """A history has 100,000 epochs at most. Its last entry then stands for all the later ones."""
     zero, inf = jnp.zeros((), np.int32), jnp.full((), jnp.inf, dtype)
-    return Watch(
-        zero, inf, inf, inf, inf, zero, jnp.zeros((min(length, LONGEST_HISTORY), 3), dtype)
-    )
+    return Watch(zero, inf, inf, inf, inf, zero, jnp.zeros((min(length, 100_000), 3), dtype))
 
 
 def observe(test: Test, method: Method[Any], state: State, watch: Watch, bar: Bar) -> Watch:

@@ -8,14 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-Map = Callable[[Array], Array]
+from .._settings import STAGE
 
-# Power iterations: enough to come within a few percent of a tightly clustered top eigenvalue.
-POWER_STEPS = 60
-# They come from below, so an estimate that must be safe is raised by this factor.
-EIGENVALUE_MARGIN = 1.05
-# XLA splits a reduction of more than STAGE entries, and hands one of more than STAGED to a library.
-STAGE, STAGED = 32, 4096
+Map = Callable[[Array], Array]
 
 
 def epsilon(array: Any) -> float:
@@ -37,21 +32,26 @@ def root(square: Array) -> Array:
 
 def total(values: Array) -> Array:
     """The sum of a vector. XLA's CPU backend makes one kernel of it, and three of a `sum`."""
-    if not STAGE < len(values) <= STAGED:
+    if not _is_staged(values):
         return values.sum()
     return 2 * total(_folded(values).sum(axis=1) / 2)  # the factors keep the stages apart
 
 
 def dot(a: Array, b: Array) -> Array:
     """a.b for two vectors, as `total` takes it."""
-    return total(a * b) if len(a) <= STAGED else a @ b
+    return total(a * b) if len(a) <= STAGE or _is_staged(a) else a @ b
 
 
 def largest(values: Array) -> Array:
     """The largest magnitude, in stages as for `total`; zero for an empty array."""
-    if values.ndim != 1 or not STAGE < len(values) <= STAGED:
+    if values.ndim != 1 or not _is_staged(values):
         return jnp.max(jnp.abs(values), initial=0)
     return largest(-jnp.abs(_folded(values)).max(axis=1))
+
+
+def _is_staged(values: Array) -> bool:
+    """Whether XLA would split the reduction. It hands a longer one to a library."""
+    return STAGE < len(values) <= 4096
 
 
 def _folded(values: Array) -> Array:
@@ -100,5 +100,6 @@ def top_eigenvalue(apply: Map, size: int, dtype: Any) -> Array:
         image = apply(vector)
         return divide(image, root(image @ image))
 
-    vector = lax.fori_loop(0, POWER_STEPS, iterate, noise((size,), dtype) - 0.5)
+    # These steps come within a few percent even of a tightly clustered eigenvalue.
+    vector = lax.fori_loop(0, 60, iterate, noise((size,), dtype) - 0.5)
     return vector @ apply(vector)

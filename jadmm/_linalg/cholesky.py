@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from . import Map, diagonal_of, epsilon
+from . import Map, epsilon
 
 # After a call on more rows than the first, LAPACK's threads spin and starve XLA's own, which slows
 # a whole solve by a third. So up to the second, it is given only blocks of that many rows.
@@ -21,45 +22,45 @@ def cholesky_solver(matrix: Array) -> Map:
 @jax.custom_jvp
 def inverse_factor(matrix: Array) -> Array:
     """The inverse R of the lower Cholesky factor, so that R^T R is the matrix's inverse."""
-    identity, diagonal = jnp.eye(len(matrix), dtype=matrix.dtype), diagonal_of(matrix)
-    blocked = LAPACK_ROWS[0] < len(matrix) <= LAPACK_ROWS[1] and jax.default_backend() == "cpu"
-    invert = _by_blocks if blocked else _by_library
+    d = len(matrix)
+    blocked = LAPACK_ROWS[0] < d <= LAPACK_ROWS[1] and jax.default_backend() == "cpu"
+    blocks = -(-d // LAPACK_ROWS[0]) if blocked else 1
+    size = blocks * -(-d // blocks)
+    identity = jnp.eye(size, dtype=matrix.dtype)
+    padded = jnp.pad(matrix, (0, size - d)) + jnp.finfo(matrix.dtype).tiny * identity
 
     # How far rounding has pushed the matrix below zero is only known once a factorisation fails.
     def retry(attempt: tuple[Array, Array]) -> tuple[Array, Array]:
-        jitter = attempt[0] * jnp.where(diagonal > 0, diagonal, 1)
-        return 16 * attempt[0], invert(matrix + identity * jitter[:, None])
+        raised = padded * (1 + attempt[0] * identity)
+        return 16 * attempt[0], _by_blocks(raised, blocks) if blocked else _by_library(raised)
 
     def failed(attempt: tuple[Array, Array]) -> Array:
         return ~(attempt[1][-1, -1] > 0) & (attempt[0] < 1)
 
     first = jnp.asarray(4 * epsilon(matrix), matrix.dtype)
-    return lax.while_loop(failed, retry, (first, jnp.zeros_like(matrix)))[1]
+    return lax.while_loop(failed, retry, (first, jnp.zeros_like(padded)))[1][:d, :d]
 
 
 def _by_library(matrix: Array) -> Array:
     """The inverse of the lower Cholesky factor."""
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    identity = (np if len(matrix) <= LAPACK_ROWS[0] else jnp).eye(len(matrix), dtype=matrix.dtype)
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
-def _by_blocks(matrix: Array) -> Array:
+def _by_blocks(matrix: Array, blocks: int) -> Array:
     """`_by_library`, by eliminating block rows of [matrix, I] from the top.
 
     One array holds both halves: a finished row has the inverse on its left, and on its right the
     part of L^T that is still needed.
     """
-    d = len(matrix)
-    block = -(-d // -(-d // LAPACK_ROWS[0]))
-    size = block * -(-d // block)
-    rows, columns = jnp.arange(block)[:, None], jnp.arange(size)[None, :]
-    padded = jnp.where((columns >= d) & (columns == columns.T), 1, jnp.pad(matrix, (0, size - d)))
+    block = len(matrix) // blocks
+    rows, columns = np.arange(block)[:, None], np.arange(len(matrix))[None, :]
 
     def eliminate(step: Array, work: Array) -> Array:
-        first = step * block
+        first = (step * block).astype(np.uint32)  # a sign would cost a kernel
         above = lax.dynamic_slice_in_dim(work, first, block, axis=1)
-        row = lax.dynamic_slice_in_dim(padded, first, block)
+        row = lax.dynamic_slice_in_dim(matrix, first, block)
         product = above.T @ work
         pivot = lax.dynamic_slice_in_dim(row - product, first, block, axis=1)
         own = (columns >= first) & (columns < first + block)
@@ -70,7 +71,7 @@ def _by_blocks(matrix: Array) -> Array:
         work = lax.dynamic_update_slice_in_dim(work, zeros, first, axis=1)
         return lax.dynamic_update_slice_in_dim(work, row, first, axis=0)
 
-    return lax.fori_loop(0, size // block, eliminate, jnp.zeros_like(padded))[:d, :d]
+    return lax.fori_loop(0, blocks, eliminate, jnp.zeros_like(matrix))
 
 
 @inverse_factor.defjvp

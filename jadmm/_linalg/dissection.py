@@ -11,11 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-# Nodes in a piece that is cut no further. Smaller fronts are all overhead, and larger all zeros.
-LEAF = 24
-# Two depths share a stage while that wastes under about this many multiplications for each node.
-# It halves the program, at the cost of some zeros in the fronts.
-SHARED_WORK = 3000
+from .._settings import LEAF
 
 
 class Stage(NamedTuple):
@@ -68,11 +64,15 @@ def dissect(graph: Any, most_work: float) -> list[Stage] | None:
 
 
 def _tops(widths: list[int], d: int) -> np.ndarray:
-    """The least depth in each stage, from the most pivots that a piece has at each depth."""
+    """The least depth in each stage, from the most pivots that a piece has at each depth.
+
+    Two depths share a stage while that wastes under about 3,000 multiplications for each node. It
+    halves the program, at the cost of some zeros in the fronts.
+    """
     tops, pivots, shared = [len(widths) - 1], widths[-1], True
     for depth in reversed(range(len(widths) - 1)):
         pivots = 2 * pivots + widths[depth]
-        if pivots <= LEAF or (not shared and pivots**3 << depth <= SHARED_WORK * d):
+        if pivots <= LEAF or (not shared and pivots**3 << depth <= 3000 * d):
             tops[-1], shared = depth, True
         else:
             tops.append(depth)

@@ -12,10 +12,6 @@ from jax.scipy.linalg import solve_triangular
 from .._pytree import choose
 from . import Map, divide, epsilon
 
-# Basis vectors held: more converge in fewer steps, and cost memory and orthogonalisation.
-BASIS = 80
-MAX_CYCLES = 50
-
 
 def gmres(apply: Map, target: Array, tol: float) -> tuple[Array, Array]:
     """An approximate solution of `apply(w) = target`, and its residual over |target|."""
@@ -32,7 +28,7 @@ def gmres(apply: Map, target: Array, tol: float) -> tuple[Array, Array]:
 
     def unsolved(carry: Any) -> Array:
         _, residual, improving, cycles = carry
-        return (jnp.linalg.norm(residual) > tol) & improving & (cycles < MAX_CYCLES)
+        return (jnp.linalg.norm(residual) > tol) & improving & (cycles < 50)
 
     start = (jnp.zeros_like(unit), unit, jnp.asarray(True), jnp.asarray(0))
     w, residual, *_ = lax.while_loop(unsolved, cycle, start)
@@ -41,7 +37,7 @@ def gmres(apply: Map, target: Array, tol: float) -> tuple[Array, Array]:
 
 def _cycle(apply: Map, residual: Array, tol: float) -> Array:
     """The least-squares correction from one Krylov space."""
-    count, dtype = min(BASIS, len(residual)), residual.dtype
+    count, dtype = min(80, len(residual)), residual.dtype  # more vectors cost more than they save
     length = jnp.linalg.norm(residual)
 
     def extend(carry: Any) -> Any:

@@ -66,5 +66,6 @@ def factored_cg(
 
     first = jax.tree.map(jnp.zeros_like, jax.eval_shape(expand, target)), target
     zero = jnp.zeros((), target.dtype)
-    start = _Progress(first, first, zero + jnp.inf, 0 * target, zero, jnp.zeros((), np.int32))
+    none, steps = jnp.zeros_like(target), jnp.zeros((), np.int32)
+    start = _Progress(first, first, zero + jnp.inf, none, zero, steps)
     return lax.while_loop(lambda progress: progress.steps < max_steps, step, start).best

@@ -14,12 +14,11 @@ import scipy.sparse as sp
 from jax import Array, lax
 
 from .._pytree import Pytree
+from .._settings import ROUNDING_UNITS
 from . import Map, epsilon
 from .dissection import Stage, rounded
 
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-# The diagonal is raised by this many rounding units, to stay definite through the eliminations.
-JITTER = 32
 
 
 class Batch(Pytree):
@@ -45,7 +44,8 @@ class Fronts(Pytree):
         panels = jnp.zeros(size + 1, diagonal.dtype).at[places].add(products, **UNCHECKED)
         pivots = jnp.concatenate([batch.pivots.ravel() for batch in self.batches])
         extra = _get(jnp.append(diagonal, 1), pivots)
-        extra = extra + JITTER * epsilon(extra) * (extra + _get(panels, self.diagonal))
+        # Raised past the rounding of several eliminations, the matrix stays definite.
+        extra = extra + 4 * ROUNDING_UNITS * epsilon(extra) * (extra + _get(panels, self.diagonal))
         panels = panels.at[self.diagonal].add(extra, **UNCHECKED)
 
         factors, offset = [], 0

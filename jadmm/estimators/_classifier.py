@@ -9,14 +9,12 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
-from .._drivers.solve import MAX_EPOCHS
+from .._settings import MAX_EPOCHS
 from ._base import GraphGuided, OneStrength, setting
 from ._cross_validation import CrossValidated
 from ._losses import Hinge, HostLoss, HuberHinge, Logistic, Multinomial
 
 LOSSES = {loss.name: loss for loss in (Logistic(), Multinomial(), Hinge(), HuberHinge())}
-# The share of a fold's weight that goes to a class which it lacks: less takes more epochs.
-ABSENT_SHARE = 1e-6
 
 
 class Classifier(ClassifierMixin, GraphGuided):
@@ -225,7 +223,8 @@ class GraphGuidedClassifierCV(CrossValidated, Classifier):
         return "accuracy"
 
     def _fold_weights(self, y: np.ndarray, weights: np.ndarray, train: np.ndarray) -> np.ndarray:
-        # With no weight at all, a rare class's intercept would fall without end.
+        # With no weight at all, a rare class's intercept would fall without end. With less than
+        # a millionth, it takes more epochs.
         own = super()._fold_weights(y, weights, train)
         absent = np.isin(y, np.setdiff1d(self.classes_, y[own > 0])) * weights
-        return own + ABSENT_SHARE * own.sum() * absent / (absent.sum() or 1)
+        return own + 1e-6 * own.sum() * absent / (absent.sum() or 1)

@@ -15,9 +15,6 @@ from .._data import inputs
 from ._base import GraphGuided, precision_for, setting
 from ._model import Fits, Model
 
-# Mean scores that differ by less than this share differ by rounding, and the sparser model wins.
-TIE = 1e-12
-
 
 class CrossValidated(GraphGuided):
     """A fold is a vector of weights that is zero on its held-out rows, so the folds share X.
@@ -118,6 +115,6 @@ def _best(scores: np.ndarray, fusions: np.ndarray) -> tuple[int, int]:
     """The place of the best of (fusions, l1s) scores: among ties the largest l1, then fusion."""
     if np.isnan(scores).all():
         raise ValueError("every strength's mean score is NaN; check scoring and the folds' sizes")
-    tied = np.isclose(scores, np.nanmax(scores), rtol=TIE, atol=0)
+    tied = np.isclose(scores, np.nanmax(scores), rtol=1e-12, atol=0)  # the rest is rounding
     s = int(tied.any(axis=0).argmax())
     return int(np.where(tied[:, s], fusions, -1).argmax()), s

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from .. import graphs
 from .._data import inputs
-from .._smoothness import DENSE_LIMIT
+from .._settings import DENSE_LIMIT
 
 KINDS = (
     '"learn", None, pairs of column numbers or names, an adjacency matrix, a networkx graph or '

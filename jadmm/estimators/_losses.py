@@ -14,9 +14,6 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, huber, logsumexp, softmax, xlogy
 
-# Classes whose weights agree to this many digits are tied: the rest is the rounding of sums.
-TIE_DIGITS = 12
-
 
 @dataclass
 class HostLoss(ABC):
@@ -193,7 +190,7 @@ class Multinomial(HostLoss):
 def odds(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(k,): the weight of the rows with y > 0 over that of the rest, the same on every machine."""
     ratios = (math.fsum(weights[own]) / math.fsum(weights[~own]) for own in y.T > 0)
-    return np.array([float(f"{ratio:.{TIE_DIGITS}g}") for ratio in ratios])
+    return np.array([float(f"{ratio:.12g}") for ratio in ratios])  # the rest is rounding
 
 
 def _log_rate(y: np.ndarray, weights: np.ndarray, offset: np.ndarray, power: float) -> np.ndarray:

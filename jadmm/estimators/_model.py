@@ -25,8 +25,6 @@ ADVICE = {
     Status.STALLED: "The precision is used up: raise tol, scale the columns or pass float64.",
     Status.DIVERGED: "The numbers overflowed: scale the columns and the targets.",
 }
-# A grid's first strength over the least that zeroes the coefficients, so that rounding keeps none.
-MARGIN = 1.01
 
 Start = dict[str, np.ndarray]
 
@@ -71,8 +69,8 @@ class Model(NamedTuple):
 
     def first_strength(self, weights: np.ndarray, fusions: np.ndarray) -> float:
         """An l1 at which the penalty is zero for every fusion; if any l1 will do, 1."""
-        if self.sparsity:
-            return MARGIN * self.zeroing_strength(weights, fusions.min()) or 1.0
+        if self.sparsity:  # a percent above the least, so that rounding keeps no coefficient
+            return 1.01 * self.zeroing_strength(weights, fusions.min()) or 1.0
         if not fusions.any() or not len(self.graph.edges):
             return 1.0
         # The fit with every edge fused has no closed form, so the solver has to find it.

@@ -1,6 +1,8 @@
 """Rounds small problems up to a few shapes, since compiling takes far longer than solving them.
 
 The padding has no effect on the optimum: rows of weight zero, columns of zeros and self loops.
+The smallest shape has 384 rows, 32 columns, 256 edges and 4 classes. A larger one would be shared
+by more problems, and slow the smallest of them.
 """
 
 from typing import Any
@@ -10,20 +12,10 @@ import scipy.sparse
 
 from .._data import Rows, SparseRows, as_rows
 from .._data.inputs import to_device
+from .._settings import CHEAP_COLUMNS, COPY_ENTRIES, DENSE_SPEEDUP
 
 # Stored entries up to which X is copied and padded. Beyond, solving outweighs compiling.
 SMALL = 2**20
-# Rows times columns up to which a sparse X shares the programs of dense ones.
-TINY = 2**16
-# A sparse X of up to this many cells, and this many for each entry, is quicker to sweep as a dense
-# one: 2.9 times on the newsgroups, which have 25 cells for each entry.
-DENSE_CELLS = 2**22
-CELLS_PER_ENTRY = 32
-# The smallest shape. A larger one is shared by more problems, and slows the smallest of them.
-LEAST_ROWS = 384
-LEAST_COLUMNS = 32
-LEAST_EDGES = 256
-LEAST_CLASSES = 4
 
 
 def bucket(size: int, least: int = 1) -> int:
@@ -43,6 +35,11 @@ def is_small(X: Any) -> bool:
     return X.size <= SMALL  # for a sparse matrix, the stored entries
 
 
+def _is_tiny(X: Any) -> bool:
+    """Whether a solve is so quick that all such problems should share one program."""
+    return X.shape[0] * X.shape[1] <= 2**16
+
+
 def working_dtype(X: Any) -> Any:
     """A small X is copied anyway, and one dtype halves the number of programs."""
     return np.float64 if is_small(X) else X.dtype
@@ -50,13 +47,13 @@ def working_dtype(X: Any) -> Any:
 
 def padded_edges(count: int, X: Any) -> int:
     """How many edges the sweep has. Unless X is tiny, a lasso stays one, which is quicker."""
-    shared = is_small(X) and (count or X.shape[0] * X.shape[1] <= TINY)
-    return bucket(count, LEAST_EDGES) if shared else count
+    shared = is_small(X) and (count or _is_tiny(X))
+    return bucket(count, 256) if shared else count
 
 
 def padded_targets(targets: np.ndarray, X: Any, n: int) -> np.ndarray:
     """(T, rows) as (at least T, n), by repeating the last of each."""
-    count = max(len(targets), LEAST_CLASSES) if X.shape[0] * X.shape[1] <= TINY else len(targets)
+    count = max(len(targets), 4) if _is_tiny(X) else len(targets)
     return padded(padded(targets, n, mode="edge"), count, 0, "edge")
 
 
@@ -64,9 +61,10 @@ def padded_rows(X: Any) -> Rows:
     """X, a NumPy array or a CSR matrix, on the device."""
     if not is_small(X):
         return as_rows(X, "X")
-    n, d = bucket(X.shape[0], LEAST_ROWS), max(X.shape[1], LEAST_COLUMNS)
+    # Rows beyond the columns of a flat X would cost it its factors in the few rows.
+    n, d = bucket(X.shape[0], 1 if X.shape[1] > CHEAP_COLUMNS // 2 else 384), max(X.shape[1], 32)
     X = X.astype(working_dtype(X))
-    if scipy.sparse.issparse(X) and n * d > np.clip(CELLS_PER_ENTRY * X.nnz, TINY, DENSE_CELLS):
+    if scipy.sparse.issparse(X) and n * d > np.clip(DENSE_SPEEDUP * X.nnz, 2**16, COPY_ENTRIES):
         X.resize(n, d)
         return _with_bucketed_entries(as_rows(X, "X"))
     X = X.toarray() if scipy.sparse.issparse(X) else X

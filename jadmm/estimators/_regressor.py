@@ -8,7 +8,7 @@ from sklearn.metrics import make_scorer, mean_pinball_loss, mean_tweedie_devianc
 from sklearn.utils import Tags
 
 from .._data import inputs
-from .._drivers.solve import MAX_EPOCHS
+from .._settings import MAX_EPOCHS
 from ._base import GraphGuided, OneStrength, checked_offset, setting
 from ._cross_validation import CrossValidated
 from ._losses import HostLoss, Huber, LogLink, Poisson, Quantile, Squared, Tweedie

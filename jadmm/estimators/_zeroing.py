@@ -12,9 +12,6 @@ from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
 from ._graph import Graph
 
-# SciPy's flows are int32, and an edge's residual can be twice its capacity.
-TOTAL_FLOW = 2**29
-
 
 def zeroing_strength(
     gradient: np.ndarray, graph: Graph, sparsity: float, fusion: float, positive: bool
@@ -41,7 +38,8 @@ def _best_set(gains: np.ndarray, links: scipy.sparse.csr_array) -> np.ndarray:
     tails = np.concatenate([pairs.row, np.where(gains > 0, source, nodes)]).astype(np.int32)
     heads = np.concatenate([pairs.col, np.where(gains > 0, nodes, sink)]).astype(np.int32)
     shares = np.minimum(np.concatenate([pairs.data, np.abs(gains)]), total) / total
-    capacities = np.rint(TOTAL_FLOW * shares).astype(np.int32)
+    # SciPy's flows are int32, and an edge's residual can be twice its capacity.
+    capacities = np.rint(2**29 * shares).astype(np.int32)
     network = scipy.sparse.csr_array((capacities, (tails, heads)), shape=(count + 2, count + 2))
     unused = network - maximum_flow(network, source, sink).flow > 0
     return np.isin(nodes, breadth_first_order(unused, source, return_predecessors=False))

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._data import DenseRows
-from .._linalg import divide, root
+from .._linalg import divide, root, total
 from ._base import Curvature
 
 if TYPE_CHECKING:
@@ -90,16 +91,17 @@ class RowCurvature(Curvature):
         if loss.gram is not None:
             return jnp.repeat(loss.gram[-1, : len(self._gram)], loss.width)
         means = loss.pull_back(self._own).reshape(-1, loss.width)
-        return divide(means, jnp.sqrt(loss.weigh(self._own).sum(axis=0)).reshape(1, -1)).ravel()
+        masses = jax.vmap(total, 1)(loss.weigh(self._own).reshape(loss.n, -1))
+        return divide(means, jnp.sqrt(masses)[None, :]).ravel()
 
     def row_traces(self, scale: Array, centre: Array | None = None) -> Array:
         loss, mass = self.loss, self.loss.weigh(self._own)
         squares = loss.to_rows(loss.design.squares_matvec, 1 / scale)
         if centre is not None and not loss.outputs:
-            total = mass.sum()
-            mean = divide(centre, jnp.sqrt(total))
+            whole = mass.sum()
+            mean = divide(centre, jnp.sqrt(whole))
             squares = squares - 2 * loss.predict(mean / scale) + mean @ (mean / scale)
-            squares = jnp.maximum(squares, 0) + divide(1, total)
+            squares = jnp.maximum(squares, 0) + divide(1, whole)
         return (mass * squares).reshape(loss.n, -1).sum(axis=1)
 
     def gradient_change(self, move: Array, limit: float) -> Array:

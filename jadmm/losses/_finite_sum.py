@@ -11,10 +11,8 @@ from jax import Array, lax
 from .._data.base import block_rows, fold_blocks
 from .._linalg import divide, noise
 from .._pytree import Function, describe, static
+from .._settings import CPU_LANES
 from ._base import Curvature, Loss, Snapshot, Storage
-
-# Hessian columns computed at once: more is faster, and holds that many tangents per example.
-HESSIAN_COLUMNS = 32
 
 
 class FiniteSum(Loss):
@@ -75,7 +73,7 @@ class ExampleCurvature(Curvature):
 
     def dense(self) -> Array:
         identity = jnp.eye(self.loss.dim, dtype=self.loss.dtype)
-        return lax.map(self.matvec, identity, batch_size=HESSIAN_COLUMNS)
+        return lax.map(self.matvec, identity, batch_size=CPU_LANES)
 
     def diagonal(self) -> Array:
         def add(total: Array, squares: Array, first: Array, fresh: Array) -> Array:

@@ -12,9 +12,6 @@ from .._linalg import epsilon
 from ._families import optax_losses
 from ._family import Family
 
-# Newton steps for the logistic conjugate's prox: full precision for steps down to 1e-8.
-NEWTON_STEPS = 20
-
 
 @jax.custom_jvp
 def _softplus(a: Array) -> Array:
@@ -92,7 +89,8 @@ class Logistic(Margin):
         # At the root, one more step has the root's derivative, so the others need not be stored.
         fixed = lax.stop_gradient((m, step))
         start = jnp.minimum(fixed[0] / fixed[1], 0)
-        w = newton(lax.fori_loop(0, NEWTON_STEPS, lambda _, w: newton(w, *fixed), start), m, step)
+        # Twenty steps give full precision for steps down to 1e-8.
+        w = newton(lax.fori_loop(0, 20, lambda _, w: newton(w, *fixed), start), m, step)
         return -target * jax.nn.sigmoid(jnp.where(flip, -w, w))
 
 

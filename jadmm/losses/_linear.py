@@ -15,10 +15,6 @@ from ._curvature import RowCurvature
 from ._family import Family
 from ._origin import Origin
 
-# Where no bound on the curvature is known, a secant counts up to this multiple of the local one:
-# a single wild step must not freeze its row.
-SECANT_LIMIT = 100.0
-
 
 class LinearLoss(Loss):
     """The mean of family(X x + offset, targets). With k outputs, x is a flat (d, k) matrix."""
@@ -204,8 +200,8 @@ class LinearLoss(Loss):
                 divide(self.mean(family.slope(t, targets) ** 2), 2 * size), self.mean(W)
             )
             W = jnp.maximum(W, floor * jnp.where(typical > 0, typical, 1))
-            if reach is not None:
-                W = jnp.clip(family.curvature_within(t, reach, targets), W, SECANT_LIMIT * W)
+            if reach is not None:  # within a limit, since one wild step must not freeze its row
+                W = jnp.clip(family.curvature_within(t, reach, targets), W, 100 * W)
         return RowCurvature(self, snapshot.predictions, W)
 
     def __repr__(self) -> str:

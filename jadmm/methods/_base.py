@@ -13,15 +13,12 @@ from jax import Array, lax
 from .._linalg import dot, epsilon, positive
 from .._problem import Point, Problem
 from .._pytree import Pytree, cast_floats, full_precision, static
+from .._settings import CPU_LANES, MEMORY_ENTRIES, ROUNDING_UNITS
 from ..losses._base import Snapshot
 from ..losses._kinked import Smoothing
 
 if TYPE_CHECKING:
     from .auto.metrics import Metric
-
-# The working memory that a sweep aims to stay within, and the lanes that fill a CPU's products.
-SWEEP_BYTES = 2**31
-CPU_LANES = 8
 
 
 class State(Pytree):
@@ -185,14 +182,14 @@ def lanes_within_memory(problem: Problem, metric_entries: int) -> int:
     loss, storage = problem.loss, problem.loss.storage
     products = 2 * loss.n * storage.row_cost * storage.is_sparse
     entries = 16 * loss.n + 40 * (loss.size + problem.A.shape[0]) + products + metric_entries
-    fitting = max(int(SWEEP_BYTES / (entries * loss.dtype.itemsize)), 1)
+    fitting = max(int(MEMORY_ENTRIES / entries), 1)
     return min(fitting, CPU_LANES) if jax.default_backend() == "cpu" else fitting
 
 
 def value_rounding(value: Array, x: Array, diagonal: Array) -> Array:
     """About how much rounding there is in a value of f at x: its own, and the predictions'."""
     from_predictions = jnp.sqrt(2 * jnp.abs(value) * dot(diagonal, x**2))
-    return 8 * epsilon(x) * (jnp.abs(value) + from_predictions)
+    return ROUNDING_UNITS * epsilon(x) * (jnp.abs(value) + from_predictions)
 
 
 def as_key(key: Any) -> Array:

@@ -19,8 +19,6 @@ from ._paper import AveragingState, PaperMethod, batch_size_for, over_batches
 if TYPE_CHECKING:
     import optax
 
-# The default first step is this over L_b. It decays, so it can start above the stable limit of 2.
-FIRST_STEP = 4.0
 
 XStep = Callable[[Array, Array, Array, Array, Array], Array]
 
@@ -49,7 +47,8 @@ class Decaying(PaperMethod[DecayingState]):
 
     def start(self, problem: Problem, state: State) -> DecayingState:
         s, chosen = self._scales(problem), self.step_size
-        default = FIRST_STEP / s.batch_smoothness(self.batch_size)
+        # The step decays, so it can start above the stable limit of 2 / L_b.
+        default = 4 / s.batch_smoothness(self.batch_size)
         first = default if chosen is None or isinstance(chosen, Function) else chosen
         own = {"mean": state.x, "beta": s.beta, "first_step": first, "a": s.a}
         return DecayingState(**vars(state), **own, basis=None)

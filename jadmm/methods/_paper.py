@@ -18,12 +18,8 @@ from ._base import Method, S, State
 
 C = TypeVar("C")
 
-# The paper's batch size on its smaller data sets; its larger ones took about the cube root of n.
-BATCH_SIZE = 20
 # The default step is 1 / (this times L); the paper asks for more than 2.
 STEP_MARGIN = 2.5
-# beta, in units of strength over a typical |y|. On 0/1 data it comes to about 3 strengths.
-BETA_FACTOR = 15.0
 # Floyd's sampling compares b^2 pairs a batch; past this many per row of X, sorting is cheaper.
 FLOYD_LIMIT = 500
 
@@ -67,7 +63,8 @@ def _default_beta(problem: Problem, curvature: Array, L: Array, a: Array) -> Arr
     row = problem.padded_A.entries(loss.dtype).squares_matvec(1 + zero).sum() / max(p, 1)
     natural = divide(curvature, row, one)
     radius = problem.penalty.subgradient_size(jnp.zeros(problem.y_size, loss.dtype))
-    beta = BETA_FACTOR * radius.sum() / max(len(radius), 1) * jnp.sqrt(divide(natural, energy, one))
+    # Fifteen times the strength over a typical |y|. On 0/1 data that is about 3 strengths.
+    beta = 15 * radius.sum() / max(len(radius), 1) * jnp.sqrt(divide(natural, energy, one))
     # Beyond L / a, the augmented term would cut the step by more than it speeds up the dual.
     return jnp.where(beta > 0, jnp.minimum(beta, divide(L, a, one)), natural)
 
@@ -77,8 +74,11 @@ def optional_count(value: Any, name: str) -> int | None:
 
 
 def batch_size_for(loss: Loss, chosen: int | None) -> int:
-    """The chosen or default batch size; with fewer rows than that, all of them."""
-    return min(chosen or max(BATCH_SIZE, round(loss.n ** (1 / 3))), loss.n)
+    """The chosen or default batch size; with fewer rows than that, all of them.
+
+    The paper took 20 rows on its smaller data sets, and about the cube root of n on the larger.
+    """
+    return min(chosen or max(20, round(loss.n ** (1 / 3))), loss.n)
 
 
 def draw_batches(key: Array, n: int, size: int, count: int) -> Array:

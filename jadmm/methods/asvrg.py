@@ -9,7 +9,7 @@ from .. import theory
 from .._data import inputs
 from .._problem import Problem
 from .._pytree import static
-from .._smoothness import DENSE_LIMIT
+from .._settings import DENSE_LIMIT
 from ._admm import admm_steps
 from ._base import Method, State
 from ._exact import reset_dual

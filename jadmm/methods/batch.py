@@ -11,15 +11,12 @@ from .._linalg import divide, epsilon
 from .._linalg.cholesky import cholesky_solver
 from .._problem import Problem
 from .._pytree import static
+from .._settings import DENSE_LIMIT
 from ..losses._kinked import is_kinked
 from ._admm import Admm, admm_steps
 from ._base import Method, State
 from ._exact import gram
 from ._paper import PaperMethod
-
-MAX_NEWTON_STEPS = 50
-# A Newton step stands once it gains this share of what its slope promises.
-SUFFICIENT_DECREASE = 0.1
 
 
 class BatchState(State):
@@ -77,18 +74,14 @@ class Batch(PaperMethod[BatchState]):
             slope = gradient @ move
             close = ~(-slope > eps**0.75 * jnp.abs(value))
 
-            def too_long(s: Array) -> Array:
-                return (
-                    ~close
-                    & (s > eps)
-                    & ~(merit(x + s * move) <= value + SUFFICIENT_DECREASE * s * slope)
-                )
+            def too_long(s: Array) -> Array:  # Armijo's rule
+                return ~close & (s > eps) & ~(merit(x + s * move) <= value + s * slope / 10)
 
             length = lax.while_loop(too_long, lambda s: s / 2, jnp.ones_like(slope))
             return x + length * move, steps + 1, close
 
         start = (x0, jnp.zeros_like(fixed.beta), jnp.asarray(False))
-        x, steps, _ = lax.while_loop(lambda c: ~c[2] & (c[1] < MAX_NEWTON_STEPS), newton, start)
+        x, steps, _ = lax.while_loop(lambda c: ~c[2] & (c[1] < 50), newton, start)
         # At the minimiser, one more step changes nothing but has the minimiser's derivative.
         return x - newton_solver(x)(_gradient(admm, x, y, lam)), steps + 1
 
@@ -102,7 +95,7 @@ def batch(
     beta: Any = None,
     linearized: bool = False,
     step_size: Any = None,
-    max_dense_columns: int = _smoothness.DENSE_LIMIT,
+    max_dense_columns: int = DENSE_LIMIT,
 ) -> Method[Any]:
     """Deterministic ADMM. An epoch is one iteration. `beta`: as in `asvrg`.
 

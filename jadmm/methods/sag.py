@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._data import inputs
 from .._problem import Point, Problem
 from .._pytree import static
-from .._smoothness import DENSE_LIMIT
+from .._settings import DENSE_LIMIT
 from ._admm import admm_steps
 from ._base import Method, State
 from ._blocks import blocks_for, over_table

@@ -22,11 +22,6 @@ from ._base import Method, State
 from ._blocks import blocks_for, over_table
 from ._paper import optional_count
 
-# The linearisations exceed the norms that they stand for by this factor, as in the paper.
-MARGIN = 1.1
-# rho times the Hessian's trace: Suzuki's rho = 0.1 for the logistic loss on rows of unit length.
-RHO_FACTOR = 0.025
-
 
 class SdcaState(State):
     alpha: Array  # (blocks, rows in a block)
@@ -53,15 +48,17 @@ class Sdca(Method[SdcaState]):
             part = blocks.loss(loss, block, loss.n)
             return top_eigenvalue(lambda v: part.pull_back(part.predict(v)), x.size, x.dtype)
 
-        eta_blocks = MARGIN * lax.map(squared_norm, jnp.arange(blocks.number, dtype=np.int32))
+        # Suzuki's linearisations exceed their norms by a tenth. His rho of 0.1, for the logistic
+        # loss on rows of unit length, is 0.025 over the Hessian's trace.
+        eta_blocks = 1.1 * lax.map(squared_norm, jnp.arange(blocks.number, dtype=np.int32))
         curvature = _smoothness.greatest_curvature(loss)
-        rho = divide(RHO_FACTOR, curvature.diagonal().sum(), 1) if self.rho is None else self.rho
+        rho = divide(0.025, curvature.diagonal().sum(), 1) if self.rho is None else self.rho
         return SdcaState(
             **vars(state),
             alpha=jnp.zeros(blocks, x.dtype),
             ridge_dual=jnp.zeros_like(x),
             rho=rho,
-            eta_A=MARGIN * (_smoothness.squared_norm(problem.padded_A, x) + (loss.l2 > 0)),
+            eta_A=1.1 * (_smoothness.squared_norm(problem.padded_A, x) + (loss.l2 > 0)),
             eta_blocks=jnp.where(eta_blocks == 0, 1, eta_blocks),
         )
 

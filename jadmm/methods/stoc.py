@@ -7,7 +7,7 @@ from jax import Array
 from .._data import inputs
 from .._problem import Problem
 from .._pytree import static
-from .._smoothness import DENSE_LIMIT
+from .._settings import DENSE_LIMIT
 from ._admm import Admm
 from ._base import Method, State
 from ._decaying import Decaying, DecayingState, XStep, inverse_linear, inverse_root, step_settings

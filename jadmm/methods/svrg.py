@@ -8,7 +8,7 @@ from .. import theory
 from .._data import inputs
 from .._problem import Point, Problem
 from .._pytree import static
-from .._smoothness import DENSE_LIMIT
+from .._settings import DENSE_LIMIT
 from ..losses import Loss
 from ._admm import admm_steps
 from ._base import Method, State

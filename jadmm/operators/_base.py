@@ -13,24 +13,16 @@ from .._data.convert import checked_operator, is_scipy_sparse, operator_dtype
 from .._data.matrix_free import LinearMap, MatrixFreeRows, Sizes, measure
 from .._data.sparse import from_entries
 from .._pytree import cast_floats, is_traced, overrides, static
+from .._settings import COPY_ENTRIES
 from ._entries import (
-    MAX_BANDWIDTH,
     Entries,
     Triples,
     as_scipy,
     band,
     dense_matrix,
     in_row_order,
-    single_entry_rows,
     unordered,
 )
-
-__all__ = ["MAX_BANDWIDTH", "Entries", "single_entry_rows"]
-
-# An operator that gives no entries is turned into a dense matrix up to this size, 32 MB in float64.
-DENSE_ENTRIES = 2**22
-# Sparse operators are multiplied out if their product has at most this many times their entries.
-FILL_IN = 8
 
 
 class Operator(LinearMap):
@@ -77,7 +69,7 @@ class Operator(LinearMap):
     def has_entries(self) -> bool:
         """Whether `entries` is exact. Otherwise the solvers work from products and estimates."""
         given = overrides(self, Operator, "nonzeros") or overrides(self, Operator, "to_dense")
-        return given or self.shape[0] * self.shape[1] <= DENSE_ENTRIES
+        return given or self.shape[0] * self.shape[1] <= COPY_ENTRIES
 
     def entries(self, dtype: Any) -> Entries:
         """The operator as the solvers' own kind of matrix, for the algebra of preconditioning."""
@@ -320,7 +312,7 @@ def _product(left: Operator, right: Operator) -> Operator:
     dtype = operator_dtype((left, right))
     if (A := as_scipy(left, dtype)) is not None and (B := as_scipy(right, dtype)) is not None:
         terms = np.diff(B.indptr)[A.indices].sum(dtype=np.int64)
-        if terms <= min(FILL_IN * (A.nnz + B.nnz), inputs.MAX_INDEX):
+        if terms <= min(8 * (A.nnz + B.nnz), inputs.MAX_INDEX):  # it is still sparse
             with jax.ensure_compile_time_eval():
                 return converted(A @ B, "the product")
     return Product(left, right)

@@ -9,8 +9,9 @@ from jax import Array
 
 from .._data.sparse import from_entries
 from .._pytree import Function, static
+from .._settings import MAX_BANDWIDTH
 from ._base import Operator, Wrapper
-from ._entries import MAX_BANDWIDTH, Entries, in_row_order, listed
+from ._entries import Entries, in_row_order, listed
 
 
 class Stack(Operator):

@@ -12,9 +12,7 @@ from .._data.convert import merged_entries
 from .._data.matrix_free import LinearMap, MatrixFreeRows
 from .._data.sparse import from_entries
 from .._pytree import cast_floats, full_precision, is_traced
-
-# The widest band that is solved exactly: the cost per entry grows with its square.
-MAX_BANDWIDTH = 4
+from .._settings import MAX_BANDWIDTH
 
 Entries = DenseRows | SparseRows | MatrixFreeRows
 Triples = tuple[Array, Array, Array]
@@ -89,14 +87,6 @@ def as_scipy(A: Any, dtype: Any) -> Any:
     matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=A.shape)
     matrix.eliminate_zeros()
     return matrix
-
-
-def single_entry_rows(entries: Entries) -> Array:
-    """Which rows are known to act on one column alone."""
-    if isinstance(entries, MatrixFreeRows):
-        return jnp.zeros(entries.shape[0], bool)
-    ones = jnp.ones(entries.shape[1], entries.dtype)
-    return entries.map(lambda values: (values != 0).astype(values.dtype)).matvec(ones) == 1
 
 
 def band(rows: np.ndarray, columns: np.ndarray) -> int:

@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from .._data.sparse import UNCHECKED
 from .._pytree import static
+from .._settings import MAX_BANDWIDTH
 from ._base import Operator
-from ._entries import MAX_BANDWIDTH, Triples, from_stencil
+from ._entries import Triples, from_stencil
 
 
 class Identity(Operator):

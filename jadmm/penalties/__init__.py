@@ -27,10 +27,6 @@ __all__ = [
     "sparse_group",
 ]
 
-# Group numbers below this, or below the size of y, are kept, so that a sweep can give each its own
-# strength. Larger ones are renumbered in order, since every number up to the largest takes memory.
-KEPT_GROUP_NUMBERS = 4096
-
 
 def l1(strength: Any, *, lower: Any = None, upper: Any = None) -> Penalty:
     """The sum of `strength * abs(y)`, and infinite unless `lower <= y <= upper`.
@@ -90,7 +86,9 @@ def _grouped(strength: Any, groups: Any) -> tuple[Array, Array, int]:
         groups = jnp.where((groups >= count).any() & (groups >= 0), ranks, groups)
     else:
         groups = inputs.require(np.asarray(groups), lambda g: g >= 0, "groups", "numbers from 0")
-        if groups.max(initial=0) >= max(len(groups), KEPT_GROUP_NUMBERS):
+        # Small numbers are kept, so that a sweep can give each its own strength. Large ones are
+        # renumbered in order, since every number up to the largest takes memory.
+        if groups.max(initial=0) >= max(len(groups), 4096):
             groups = np.unique(groups, return_inverse=True)[1]
         count = int(groups.max(initial=0)) + 1
     groups, valid = inputs.indices(groups, "groups", count, "group numbers with a strength,")

@@ -10,10 +10,8 @@ from jax import Array
 
 from .._linalg import epsilon
 from .._pytree import Pytree, overrides
+from .._settings import ROUNDING_UNITS
 from . import _duality
-
-# A point that is within this many rounding units of the conjugate's domain counts as inside it.
-ROUNDING_UNITS = 8
 
 
 class Penalty(Pytree):

@@ -18,13 +18,6 @@ from .._linalg import epsilon
 
 Prox = Callable[[Array, Any], Array]
 
-# Divisors from exp(-30) to exp(30) are told apart. Squares of the quotients still fit float32.
-LOG_RANGE = 30.0
-# These halvings give the divisor's logarithm to three digits, however near to zero it is.
-HALVINGS = 17
-# Subgradients are measured against these sizes. A step between two leaves float32 two digits.
-SIZES = 2.0 ** np.array([-16, 0, 16, 32])
-
 
 def _power_of_two(like: Array, exponent: float) -> float:
     """About eps^exponent. Multiplying and dividing by it are exact."""
@@ -41,10 +34,11 @@ def project(prox: Prox, s: Array) -> Array:
 def least_divisor(holds: Callable[[Array], Array], s: Array) -> Array:
     """The least g, from above, for which `holds(s / g)`. That must stay true as g grows.
 
-    The bisection is on w, with log g = eps sinh(w): a bound needs g - 1 to a few digits.
+    The bisection is on w, with log g = eps sinh(w): a bound needs g - 1 to a few digits, and 17
+    halvings give three. It covers |log g| < 30, where squares of the quotients still fit float32.
     """
     eps = epsilon(s)
-    end = jnp.asarray(math.asinh(LOG_RANGE / eps), s.dtype)
+    end = jnp.asarray(math.asinh(30 / eps), s.dtype)
 
     def divisor(w: Array) -> Array:
         return jnp.exp(eps * jnp.sinh(w))
@@ -55,7 +49,7 @@ def least_divisor(holds: Callable[[Array], Array], s: Array) -> Array:
         inside = holds(s / divisor(middle))
         return jnp.where(inside, low, middle), jnp.where(inside, middle, high)
 
-    low, high = lax.fori_loop(0, HALVINGS, halve, (-end, end))
+    low, high = lax.fori_loop(0, 17, halve, (-end, end))
     return jnp.where(low == -end, 0, jnp.where(high == end, jnp.inf, divisor(high)))
 
 
@@ -84,8 +78,9 @@ def subgradient_size(prox: Prox, like: Array) -> Array:
         # If y moved far, the step was too long to tell. If it did not move, it was too short.
         return jnp.where(moved < 0.25, jnp.abs(w) * moved, jnp.inf)
 
-    found = jax.vmap(measured)(jnp.asarray(np.r_[SIZES, -SIZES], like.dtype))
-    found = found.reshape(2, len(SIZES), len(like))
+    sizes = 2.0 ** np.array([-16, 0, 16, 32])  # a step between two leaves float32 two digits
+    found = jax.vmap(measured)(jnp.asarray(np.r_[sizes, -sizes], like.dtype))
+    found = found.reshape(2, len(sizes), len(like))
     first = jnp.isfinite(found).argmax(axis=1, keepdims=True)
     size = jnp.take_along_axis(found, first, axis=1).min(axis=(0, 1))
     return lax.stop_gradient(jnp.where(jnp.isfinite(size), size, 0))

@@ -8,11 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# Identities must hold to this relative error, which leaves room for constants held in float32.
-TOLERANCE = 1e-5
-# The step of a central difference, and the relative error that it may show.
+# The step of a central difference. The slope that it gives may be off by its square root.
 STEP = 1e-4
-SLOPE_TOLERANCE = 1e-2
 
 
 class Fault(AssertionError):
@@ -51,8 +48,11 @@ def mapped(name: str, part: Any, function: Callable[..., Any], *batches: Any) ->
         return np.asarray(jax.jit(jax.vmap(function, (None, *[0] * len(batches))))(part, *batches))
 
 
-def worst(excess: np.ndarray, size: np.ndarray, tolerance: float = TOLERANCE) -> Any:
-    """Where `excess` is largest against `size`, if it is too large anywhere. NaN is too large."""
+def worst(excess: np.ndarray, size: np.ndarray, tolerance: float = 1e-5) -> Any:
+    """Where `excess` is largest against `size`, if it is too large anywhere. NaN is too large.
+
+    The default tolerance leaves room for constants that are held in float32.
+    """
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         ratio = np.where(excess <= 0, 0, np.nan_to_num(excess / size, nan=np.inf, posinf=np.inf))
     return np.unravel_index(ratio.argmax(), ratio.shape) if (ratio > tolerance).any() else None
@@ -89,7 +89,7 @@ def check_derivative(name: str, part: Any, function: Callable[..., Any], *batche
             f"the derivative of {name} must be finite; found NaN or inf. Look for a root or a "
             "division at zero, also in the branch of a jnp.where that is not taken"
         )
-    wrong = np.abs(slope - difference) > SLOPE_TOLERANCE * (np.abs(difference) + np.abs(value))
+    wrong = np.abs(slope - difference) > STEP**0.5 * (np.abs(difference) + np.abs(value))
     if wrong.mean() > 0.25:
         raise Fault(
             f"the derivative of {name} must match finite differences; found "

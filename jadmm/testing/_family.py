@@ -7,12 +7,7 @@ import numpy as np
 from .._data import inputs
 from .._pytree import cast_floats
 from ..losses import Family
-from ._common import SLOPE_TOLERANCE, STEP, Fault, check_derivative, checking, mapped, worst
-
-# Positive numbers suit every loss of real targets. A loss of classes may take only the labels.
-AMOUNTS, LABELS = (0.5, 1.0, 2.0, 3.0), (-1.0, 1.0)
-# Increasing predictions, unevenly spaced so that none lies on a kink at a round number.
-PREDICTIONS = np.sinh(np.linspace(-2.71, 2.63, 41))
+from ._common import STEP, Fault, check_derivative, checking, mapped, worst
 
 
 def check_family(family: Family, targets: Any = None) -> None:
@@ -32,10 +27,10 @@ def check_family(family: Family, targets: Any = None) -> None:
         inputs.count(len(targets), "the number of targets")
     with checking(family, Family):
         family = cast_floats(family, np.float64)
-        try:
-            _check(family, np.asarray(AMOUNTS if targets is None else targets[:64]))
+        try:  # positive numbers suit every loss of real targets
+            _check(family, np.asarray([0.5, 1, 2, 3] if targets is None else targets[:64]))
         except Fault:
-            if targets is not None or not _passes(family, np.asarray(LABELS)):
+            if targets is not None or not _passes(family, np.array([-1.0, 1.0])):
                 raise
 
 
@@ -48,7 +43,9 @@ def _passes(family: Family, targets: np.ndarray) -> bool:
 
 
 def _check(family: Family, targets: np.ndarray) -> None:
-    t, target = np.meshgrid(PREDICTIONS, targets)  # one row for each target
+    # They are unevenly spaced, so that none lies on a kink at a round number.
+    predictions = np.sinh(np.linspace(-2.71, 2.63, 41))
+    t, target = np.meshgrid(predictions, targets)  # one row for each target
 
     def call(name: str, at: np.ndarray, target: np.ndarray = target) -> np.ndarray:
         found = mapped(name, family, lambda f, *row: getattr(f, name)(*row), at, target)
@@ -69,7 +66,7 @@ def _check(family: Family, targets: np.ndarray) -> None:
         if (place := worst(excess, size + 1e-6, *limit)) is not None:
             raise Fault(
                 f"{what}; found {found[place]:.6g} against {other[place]:.6g}, "
-                f"at t = {PREDICTIONS[place[1]]:.3g} and target = {targets[place[0]]:.3g}"
+                f"at t = {predictions[place[1]]:.3g} and target = {targets[place[0]]:.3g}"
             )
 
     below, value, above = around("value")
@@ -88,11 +85,11 @@ def _check(family: Family, targets: np.ndarray) -> None:
     slope, secant = slopes[1], (above - below) / (2 * STEP)
     size = np.abs(secant) + STEP * (1 + np.abs(value))
     what = "slope must be the derivative of value"
-    need(what, np.abs(slope - secant), size, slope, secant, SLOPE_TOLERANCE)
+    need(what, np.abs(slope - secant), size, slope, secant, STEP**0.5)
     curvature, secant = call("curvature", t), (slopes[2] - slopes[0]) / (2 * STEP)
     size = np.abs(secant) + STEP * (1 + np.abs(slope))
     what = "curvature must be the derivative of slope"
-    need(what, np.abs(curvature - secant), size, curvature, secant, SLOPE_TOLERANCE)
+    need(what, np.abs(curvature - secant), size, curvature, secant, STEP**0.5)
     if family.max_curvature is not None:
         most = np.broadcast_to(family.max_curvature, t.shape)
         need("max_curvature must bound curvature", curvature - most, most, most, curvature)
@@ -109,5 +106,5 @@ def _check(family: Family, targets: np.ndarray) -> None:
         need(f"{what}, so inf outside its domain", needed - found, np.abs(needed), found, needed)
 
     # The targets stay fixed, since labels cannot move.
-    fixed = np.repeat(targets, len(PREDICTIONS))
+    fixed = np.repeat(targets, len(predictions))
     check_derivative("slope", family, lambda f, t: f.slope(t, fixed), t.reshape(1, -1))

@@ -13,14 +13,6 @@ from .._pytree import cast_floats
 from ..penalties import Penalty
 from ._common import Fault, check_derivative, checking, mapped, must, worst
 
-# The prox is tried on vectors of these sizes, with each of these steps.
-SCALES = (0.0, 0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 1000.0)
-STEPS = (0.03, 0.4, 1.0, 7.0)
-# A prox point is compared with the points this share of the way towards others.
-NEAR = 1e-2
-# Sizes of y that are tried if none is given, after those that the penalty's fields suggest.
-SIZES = (12, *range(64, 0, -1))
-
 
 class _Points(NamedTuple):
     """Prox points y, h there, and the subgradients s = (v - y) / step that the prox claims."""
@@ -45,7 +37,8 @@ def check_penalty(penalty: Penalty, size: int | None = None) -> None:
         with must(f"value and prox must work under jit, on y of shape ({size},)"):
             h = h.fitted(size, np.float64)
         rng = np.random.default_rng(0)
-        scales, steps = (grid.ravel() for grid in np.meshgrid(SCALES, STEPS))
+        tried = np.meshgrid([0, 0.01, 0.1, 0.3, 1, 3, 10, 1000], [0.03, 0.4, 1, 7])
+        scales, steps = (grid.ravel() for grid in tried)  # the sizes of v, and the prox's steps
         v = scales[:, None] * rng.normal(size=(len(steps), size))
         points = _prox_points("prox", h, v, steps)
         _check_steps_per_entry(h, v, steps[:, None] * rng.uniform(0.2, 5, v.shape))
@@ -61,12 +54,12 @@ def check_penalty(penalty: Penalty, size: int | None = None) -> None:
 
 def _accepted_size(h: Penalty) -> int:
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(h)]
-    suggested = [math.prod(shape) for shape in shapes if shape]
-    for size in (*suggested, *SIZES):
+    sizes = [*(math.prod(shape) for shape in shapes if shape), 12, *range(64, 0, -1)]
+    for size in sizes:
         with contextlib.suppress(Exception):  # if none works, the check itself says why
             h.fitted(size, np.float64)
             return size
-    return (*suggested, *SIZES)[0]
+    return sizes[0]
 
 
 def _values(h: Penalty, y: np.ndarray) -> np.ndarray:
@@ -83,11 +76,12 @@ def _prox_points(name: str, h: Penalty, v: np.ndarray, steps: np.ndarray) -> _Po
         raise Fault(f"{name} must be finite; found NaN or inf {where}")
     s, rng = (v - y) / steps.reshape(len(v), -1), np.random.default_rng(1)
     others = np.broadcast_to(y[None], (len(y), *y.shape))
-    sizes = np.abs(y).max(axis=1)[:, None, None] + NEAR
+    share = 0.01  # of the way to a far point, at which the near one lies
+    sizes = np.abs(y).max(axis=1)[:, None, None] + share
     ends = [others, 0 * y[:, None], 2 * y[:, None], v[:, None]]
     targets = np.concatenate([*ends, y[:, None] + sizes * rng.normal(size=others.shape)], axis=1)
     z = np.stack([np.broadcast_to(y[:, None], targets.shape), targets], axis=2)
-    z = np.concatenate([z, z[:, :, :1] + NEAR * (z[:, :, 1:] - z[:, :, :1])], axis=2)
+    z = np.concatenate([z, z[:, :, :1] + share * (z[:, :, 1:] - z[:, :, :1])], axis=2)
     at_z = _values(h, z)
     here, far, near = np.moveaxis(at_z, 2, 0)
     if not np.isfinite(here).all():
@@ -95,7 +89,7 @@ def _prox_points(name: str, h: Penalty, v: np.ndarray, steps: np.ndarray) -> _Po
         raise Fault(f"value must be finite at the result of {name}; found {found}")
 
     both = np.isfinite(near) & np.isfinite(far)
-    chord = np.where(both, (1 - NEAR) * here + NEAR * np.where(both, far, 0), 0)
+    chord = np.where(both, (1 - share) * here + share * np.where(both, far, 0), 0)
     if (place := worst(np.where(both, near - chord, 0), np.abs(here) + np.abs(chord))) is not None:
         raise Fault(
             f"value must be convex; found {near[place]:.6g} between two points, above the "

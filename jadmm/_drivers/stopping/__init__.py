@@ -10,10 +10,11 @@ from jax import Array
 
 from ..._linalg import divide, epsilon
 from ..._problem import Problem
+from ..._settings import ROUNDING_UNITS
 from ...losses._kinked import Smoothing, is_kinked, kinked_loss
 from ...methods._base import Pool, Report
 from ...methods.auto import preconditioner
-from . import certificate, rounding, settings
+from . import certificate, rounding
 from .residuals import infeasibility, residuals
 from .rounding import default_tol
 
@@ -81,7 +82,7 @@ class Test(NamedTuple):
             gap = jnp.maximum(y_residual, jnp.where(vanished, 0, gap))
         gap = jnp.maximum(jnp.maximum(gap, violation), eps)
         # Rounding alone exceeds tol, and the rest of the error is down to its size.
-        limited = (charge > tol * size) & (error <= settings.ROUNDING_UNITS * charge)
+        limited = (charge > tol * size) & (error <= ROUNDING_UNITS * charge)
         limited = limited & (size > eps**0.5 * self.spread) & (violation <= eps ** (1 / 3))
         return Verdict(f + h, gap, limited)
 

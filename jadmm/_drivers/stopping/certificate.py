@@ -21,6 +21,8 @@ from jax import Array, lax
 from ..._linalg import divide, dot, epsilon, largest
 from ..._linalg.krylov import factored_cg
 from ..._problem import Problem
+from ..._settings import CHEAP_COLUMNS, KRYLOV_STEPS, ROUNDING_UNITS
+from ..._structure import is_tall
 from ...losses._curvature import RowCurvature
 from ...losses._kinked import is_kinked
 from ...losses._linear import LinearLoss
@@ -48,8 +50,7 @@ def is_non_negative(problem: Problem) -> Array:
 def stride(problem: Problem) -> int:
     """One row in this many takes the first repair, which makes its bound that much looser."""
     loss = problem.loss
-    tall = loss.n >= max(settings.TALL_ROWS, 2**10 * loss.dim) and not loss.storage.is_matrix_free
-    return settings.TALL_STRIDE if tall and applies(problem) and not is_kinked(loss) else 1
+    return settings.TALL_STRIDE if is_tall(loss) and applies(problem) and not is_kinked(loss) else 1
 
 
 def bound(problem: Problem, report: Report, enough: Array, pool: Pool | None = None) -> Array:
@@ -72,16 +73,15 @@ class _Round(NamedTuple):
 
 def _can_share(loss: LinearLoss, metric: Metric) -> bool:
     """Whether one Gram matrix costs less than the passes of all the lanes' CG steps."""
-    narrow = isinstance(metric, DenseMetric) and loss.size <= settings.SHARED_COLUMNS
+    narrow = isinstance(metric, DenseMetric) and loss.size <= CHEAP_COLUMNS
     return narrow and not (loss.is_quadratic or loss.storage.is_sparse)
 
 
 def _shared(curvature: RowCurvature, metric: Metric, pool: Pool) -> tuple[RowCurvature, Metric]:
-    """Nearly one W for all the lanes, and its exact metric, with which few CG steps are left."""
+    """One W for all the lanes, and its exact metric, with which few CG steps are left."""
     common = curvature.replace(W=pool.largest(curvature.W))
-    own = curvature.replace(W=jnp.minimum(common.W, settings.SHARED_ROOM * curvature.W))
-    exact = common.dense() + jnp.diag(epsilon(own.W) ** 0.5 * metric.scale)
-    return own, metric.replace(matrix=exact)
+    exact = common.dense() + jnp.diag(epsilon(common.W) ** 0.5 * metric.scale)
+    return common, metric.replace(matrix=exact)
 
 
 def _repaired(
@@ -103,8 +103,8 @@ def _repaired(
     if rows is not None:
         share, others = len(rows) / loss.n, loss.gap_at_zero(snapshot)
         loss, predictions = loss.take(rows, 1.0, distinct=True), predictions[rows]
-    family, t = loss.family, loss.with_offset(predictions)
-    curvature = RowCurvature(loss, predictions, family.room(t, loss.targets))
+    family, at_x = loss.family, loss.with_offset(predictions)
+    curvature = RowCurvature(loss, predictions, family.room(at_x, loss.targets))
     if pool is not None and rows is None and smoothing is None and _can_share(loss, metric):
         curvature, metric = _shared(curvature, metric, pool)
 
@@ -116,7 +116,7 @@ def _repaired(
     guess = jnp.clip(guess, eps * size, size)
     natural = metric.natural_beta(A) + divide(multiplier.radius**2, size)
     # Where x is not unique, rounding alone would otherwise send v far along the flat directions.
-    faint = 2 * settings.ROUNDING_UNITS * eps * metric.scale
+    faint = 2 * ROUNDING_UNITS * eps * metric.scale
     first_order = smoothing is not None or rows is not None
     allowed = multiplier.allowance(jnp.maximum(enough / 4, eps * size), first_order)
     if loss.intercept:  # the slopes take the intercept's e, which adds to each column's
@@ -133,7 +133,7 @@ def _repaired(
         )
         stuck = (old.number > 0) & jnp.isinf(old.bound)
         V = jnp.where(stuck & (multiplier.radius > 0), jnp.maximum(V, natural), V)
-        most = jnp.where(stuck, eps**-0.25, 1e-4 / eps).astype(V.dtype)
+        most = jnp.where(stuck, eps**-0.25, eps**-0.75).astype(V.dtype)
         return jnp.minimum(V, natural * jnp.where(metric.exact_rows(problem), most, 1))
 
     def progress(_: Repair, e: Array) -> tuple[Array, Array]:
@@ -141,6 +141,8 @@ def _repaired(
         return excess, excess <= 1
 
     def next_round(old: _Round) -> _Round:
+        # Most repairs take one round. XLA would compute and hold each term in t ahead of the loop.
+        t = lax.optimization_barrier((at_x, old.number))[0]
         V = free_to_turn(problem, weights(old), multiplier.u, natural)
         step, _ = factored_cg(
             lambda v: Repair(v, V.times(A.matvec(v))),
@@ -148,7 +150,7 @@ def _repaired(
             metric.solver(share, problem, V.across, V.relief),
             old.e,
             progress,
-            min(settings.CG_STEPS, 2 * len(residual) + 8),
+            min(KRYLOV_STEPS, 2 * len(residual) + 8),
         )
         change = curvature.response(loss.predict(step.v))
         if loss.intercept:

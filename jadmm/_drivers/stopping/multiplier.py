@@ -7,9 +7,9 @@ from jax import Array
 
 from ..._linalg import divide, dot, epsilon, total
 from ..._problem import Point, Problem
+from ..._settings import ROUNDING_UNITS
 from ...losses._kinked import is_kinked
-from ...operators._base import single_entry_rows
-from . import settings
+from ...operators._entrywise import single_entry_rows
 
 
 class Repair(NamedTuple):
@@ -42,9 +42,9 @@ class Multiplier:
         f = self.size if is_kinked(problem.loss) else f
         entries = problem.padded_A.entries(x.dtype)
         terms = jnp.sqrt(2 * jnp.abs(f) * diagonal) + entries.map(jnp.abs).rmatvec(jnp.abs(self.u))
-        self.noise = settings.ROUNDING_UNITS * epsilon(x) * terms
+        self.noise = ROUNDING_UNITS * epsilon(x) * terms
         # A row with a single entry can take its column's e without touching the others.
-        self.takers = jnp.where(single_entry_rows(entries), self.radius**2, 0)
+        self.takers = jnp.where(single_entry_rows(problem.padded_A, x), self.radius**2, 0)
         self.capacity = entries.squares_rmatvec(self.takers)
 
     def feasible(self, u: Array) -> Array:
@@ -70,7 +70,7 @@ class Multiplier:
         share = divide(budget, self.size) if first_order else share
         by_ridge = jnp.sqrt(2 * self.ridge * budget / len(self.x))
         placed = jnp.maximum(share * jnp.sqrt(self.capacity), by_ridge)
-        return jnp.maximum(placed, self.noise / settings.ROUNDING_UNITS)
+        return jnp.maximum(placed, self.noise / ROUNDING_UNITS)
 
     def with_right_signs(self, repair: Repair, e: Array) -> tuple[Repair, Array]:
         """The repair and e without multipliers of the wrong sign, which no scaling mends."""

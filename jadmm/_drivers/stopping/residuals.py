@@ -6,7 +6,9 @@ from jax import Array
 from ..._linalg import divide, epsilon, largest, root
 from ..._linalg.krylov import conjugate_gradients
 from ..._problem import Point, Problem
+from ..._settings import KRYLOV_STEPS
 from ...methods._base import Report
+from ...operators._entrywise import magnitudes_times, squares_times
 from . import settings
 
 
@@ -18,8 +20,7 @@ def infeasibility(problem: Problem, point: Point, reach: Array) -> Array:
     only as far as the active bounds do beside their own terms.
     """
     (x, y, dual), eps = point, epsilon(point.x)
-    magnitudes = problem.padded_A.entries(x.dtype).map(jnp.abs)
-    terms = magnitudes.matvec(jnp.abs(x) + eps**0.5 * reach)
+    terms = magnitudes_times(problem.padded_A, jnp.abs(x) + eps**0.5 * reach)
     # y is at a bound where the projection onto h's domain refuses a move along the subgradient.
     outward = y + jnp.sign(problem.subgradient(dual)) * jnp.abs(y)
     held = problem.penalty.prox(outward, jnp.asarray(eps**2, y.dtype)) == y
@@ -50,9 +51,7 @@ def residuals(problem: Problem, report: Report) -> tuple[Array, ...]:
 
     # -B^T u must be a subgradient of h at y, so a prox step along it must leave y where it is.
     s = problem.subgradient(u)
-    y_size = (
-        largest(y) + (eps * largest(A.entries(x.dtype).squares_matvec(force / diagonal))) ** 0.5
-    )
+    y_size = largest(y) + (eps * largest(squares_times(A, force / diagonal))) ** 0.5
     step = divide(y_size, largest(s) + divide(force, y_size * max(len(y), 1)), 1)
     step = jnp.where(step > 0, step, 1)
     moved = problem.penalty.prox_each(y + step * s, step)
@@ -73,7 +72,7 @@ def residuals(problem: Problem, report: Report) -> tuple[Array, ...]:
         metric.solver(1.0, problem, V),
         residual,
         progress,
-        min(settings.CG_STEPS, 4 * len(x) + 8),
+        min(KRYLOV_STEPS, 4 * len(x) + 8),
     )
     newton = jnp.abs(residual @ v) / 2
     error = settings.NEWTON_MARGIN * newton + gain + problem.slack(Ax, y, u) + 4 * eps * jnp.abs(h)

@@ -8,11 +8,12 @@ from jax import Array, lax
 
 from ..._linalg import divide, dot, epsilon, rounded
 from ..._problem import Point, Problem
+from ..._settings import ROUNDING_UNITS
 from ...losses import Loss
 from ...losses._base import Snapshot
 from ...losses._linear import LinearLoss
 from ...methods._base import Report
-from . import settings
+from ...operators._entrywise import magnitudes_times
 
 
 def default_tol(dtype: Any) -> float:
@@ -57,7 +58,7 @@ def loss_charge(loss: Loss, snapshot: Snapshot, diagonal: Array) -> Array:
         weights = loss.weigh(jnp.ones(loss.n, loss.dtype))
         means = loss.X.means(weights)
         ratios = divide(means**2, loss.X.centred(means).squares_rmatvec(weights))
-        cost = cost + f * (settings.ROUNDING_UNITS * eps) ** 2 * ratios.max()
+        cost = cost + f * (ROUNDING_UNITS * eps) ** 2 * ratios.max()
     return cost
 
 
@@ -66,7 +67,7 @@ def penalty_charge(problem: Problem, point: Point) -> Array:
     (x, y, dual), A = point, problem.padded_A
     if A.known_diagonal is not None:
         return jnp.zeros((), x.dtype)
-    error = epsilon(x) / 2 * A.entries(x.dtype).map(jnp.abs).matvec(jnp.abs(x))
+    error = epsilon(x) / 2 * magnitudes_times(A, jnp.abs(x))
     # A row on equal entries cancels exactly, which shows in its product with x's trailing digits.
     error = jnp.minimum(error, jnp.abs(A.matvec(x - rounded(x, jnp.finfo(x.dtype).nmant // 2))))
     sizes = problem.multiplier_sizes(y) if problem.is_composite else 0
@@ -82,7 +83,7 @@ class ZeroLevels(NamedTuple):
 
 def zero_levels(problem: Problem, report: Report, spread: Array) -> ZeroLevels:
     (x, y, _), diagonal, eps = report.point, report.diagonal, epsilon(spread)
-    unit = settings.ROUNDING_UNITS * eps
+    unit = ROUNDING_UNITS * eps
     # Where x is large and cancels, rounding blurs real differences, so the level has a cap.
     f = jnp.minimum(unit**2 * dot(diagonal, x**2), default_tol(x.dtype) * eps * spread)
     # An x near zero is blurred on its columns' scale, which a tiny column would make huge.

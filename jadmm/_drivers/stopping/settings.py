@@ -3,19 +3,9 @@
 They are read while tracing, so that `python -m benchmarks.ablation` can turn each one off.
 """
 
-# A sum within this many rounding units of its terms cannot be told from zero.
-ROUNDING_UNITS = 8.0
-# Conjugate-gradient steps in one solve at most. Few are taken unless the metric is a poor model.
-CG_STEPS = 300
 # Solves in a repair at most: the first finds the cheapest, and the others remove what it left.
 ROUNDS = 3
-# The lanes of a sweep share W, but none exceeds its own by more than this factor F. That loosens
-# a bound by (1 + F)^2 / (4 F) at most.
-SHARED_ROOM = 8.0
-# Up to this many columns, their Gram matrix costs less than a dozen passes for each of them.
-SHARED_COLUMNS = 512
-# From this many rows on, the repair first tries to move only one slope in `TALL_STRIDE`.
-TALL_ROWS = 2**19
+# On a tall X, the repair first tries to move only one slope in this many.
 TALL_STRIDE = 33
 # Without a dual: the factor on Newton's estimate of the error, which holds only to second order,
 NEWTON_MARGIN = 100.0

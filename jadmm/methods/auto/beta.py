@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..._linalg import divide, epsilon, largest, rounded
 from ..._problem import Point, Problem
 from ...losses._base import Snapshot
-from ...operators._base import single_entry_rows
+from ...operators._entrywise import magnitudes_times
 from ...penalties._base import one_block
 from . import settings
 from .metrics import Metric
@@ -38,18 +38,12 @@ def pooled(problem: Problem, values: Array) -> Array:
 
 def _blended(problem: Problem, values: Array) -> Array:
     """Likewise, the geometric mean of the largest and the smallest."""
-    return jnp.sqrt(pooled(problem, values)) * pooled(problem, 1 / values) ** -0.5
-
-
-def pinned_stiffness(problem: Problem, beta: Array) -> Array:
-    """What the rows that act on one column alone add to that column's curvature."""
-    entries = problem.padded_A.entries(beta.dtype)
-    return entries.squares_rmatvec(jnp.where(single_entry_rows(entries), beta, 0))
+    return jnp.sqrt(pooled(problem, values)) * lax.rsqrt(pooled(problem, 1 / values))
 
 
 def beta_range(problem: Problem, metric: Metric, snapshot: Snapshot, point: Point) -> BetaRange:
     curvature, exact = metric.natural_beta(problem.padded_A), metric.exact_rows(problem)
-    natural, first, needed, eps = curvature, curvature, curvature, epsilon(curvature)
+    natural, first, eps = curvature, curvature, epsilon(curvature)
     if (diagonal := problem.B_diagonal) is not None:
         gain = largest(snapshot.gradient**2 / metric.diagonal) / 2
         energy = jnp.maximum(jnp.abs(snapshot.value) + problem.penalty.value(point.y), gain)
@@ -57,14 +51,9 @@ def beta_range(problem: Problem, metric: Metric, snapshot: Snapshot, point: Poin
         radius = divide(problem.penalty.subgradient_size(point.y), jnp.abs(diagonal))
         least = divide(radius**2, energy)
         natural = _blended(problem, curvature + least)
-        first = pooled(problem, natural * jnp.where(least > 0, least / natural, 1e-4) ** 0.25)
-        # A strength far past what holds y at zero leaves the multipliers well inside their bounds.
-        # A row's own share would not do: with too low a beta, its multiplier never gets to grow.
-        shares = jnp.minimum(divide(point.dual, radius) ** 2, 1)
-        needed = _blended(problem, curvature + least * divide(shares.sum(), (radius > 0).sum()))
-    highest = jnp.where(
-        exact, natural * metric.beta_limit(problem), settings.LINEARISED_LIMIT * needed
-    )
+        share = jnp.where(least > 0, least / natural, 1e-4)
+        first = pooled(problem, natural * jnp.sqrt(jnp.sqrt(share)))
+    highest = natural * metric.beta_limit(problem)
     if diagonal is not None:
         highest = -pooled(problem, -highest)
     return BetaRange(natural, first, natural * eps, highest, exact)
@@ -85,7 +74,8 @@ def without_remnants(
 
     Where the multiplier is not unique it can settle on its bound, and then y only tends to zero.
     """
-    if not (problem.is_composite and problem.penalty.has_conjugate):
+    unique = problem.A.known_diagonal is not None
+    if unique or not (problem.is_composite and problem.penalty.has_conjugate):
         return y
     size = pooled(problem, jnp.abs(y))
     fading = (size < pooled(problem, travel.By)) & (problem.penalty.subgradient_size(y) > 0)
@@ -99,17 +89,15 @@ def adapted(problem: Problem, beta: Array, span: BetaRange, point: Point, travel
     linearised row also resists its columns moving together, so there that move counts too.
     """
     eps, root = epsilon(beta), jnp.sqrt(beta)
-    magnitudes = problem.padded_A.entries(beta.dtype).map(jnp.abs)
-    size = magnitudes.matvec(jnp.abs(point.x))
-    primal_path = travel.By + jnp.where(span.exact, 0, settings.DRAG * magnitudes.matvec(travel.z))
+    size, drag = (magnitudes_times(problem.padded_A, v) for v in (jnp.abs(point.x), travel.z))
+    primal_path = travel.By + jnp.where(span.exact, 0, settings.DRAG * drag)
     lam, By = jnp.abs(point.dual) / beta, jnp.abs(problem.By(point.y))
     rounding = 100 * eps * (size + lam + By)
     dual, primal = (
         pooled(problem, root * jnp.maximum(path - rounding, 0))
         for path in (travel.dual / beta, primal_path)
     )
-    resting = pooled(problem, jnp.minimum(settings.RESTING * span.natural / beta, 1))
-    ratio = divide(dual, primal, jnp.where(dual > 0, settings.BETA_RATE, resting))
+    ratio = divide(dual, primal, jnp.where(dual > 0, settings.BETA_RATE, 1))
     # y is found as a difference with lam, so a huge lam would cost it its digits.
     lam, By = pooled(problem, root * lam), pooled(problem, root * By)
     least = jnp.minimum(eps ** (1 / 3) * divide(lam, By), 1)

@@ -4,6 +4,8 @@ Whatever adapts is either differentiated or piecewise constant, so that the deri
 is that of its output.
 """
 
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,7 @@ from ...losses._base import Curvature, Snapshot
 from .._admm import admm_steps
 from .._base import Pool, State, value_rounding
 from . import direct, settings
-from .beta import BetaRange, adapted, beta_range, pinned_stiffness, without_remnants
+from .beta import BetaRange, adapted, beta_range, without_remnants
 from .groups import beta_for
 from .inner import estimator_for, inner_steps
 from .line_search import line_search, penalty_change
@@ -40,7 +42,7 @@ class AutoState(State):
     beta: Array  # zero until the first metric gives it a scale
     barrier: Array | None  # the mu that beta was set for, where groups have two
     leeway: Array  # the factor by which beta may differ from a cold start's
-    care: Array  # the factors on the first floor and the first damping
+    care: Array  # the factor on the first floor and the first damping
     metric: Metric
     basis: Array
     objective: Array
@@ -52,22 +54,21 @@ def survey_at(
     problem: Problem, state: AutoState, plan: Plan, pool: Pool | None
 ) -> tuple[Curvature, Survey]:
     """Steps 1 to 3: the rows' curvature W, the batches and the metric M."""
-    loss, floor = problem.loss, settings.CURVATURE_FLOOR * state.care[0]
-    damping, epochs = state.care[1], state.epochs
+    loss, floor = problem.loss, settings.CURVATURE_FLOOR * state.care
+    care, epochs = state.care, state.epochs
     if plan.tall and pool is None:
-        calm = (epochs < settings.CALM_EPOCHS) & (damping <= 1)
+        calm = (epochs < 3) & (care <= 1)  # where even draws suffice, three epochs mostly do
         seed = _seed(state.key, epochs)
         curvature, metric, sample = tall_survey(
-            loss, state.snapshot, floor, state.reach, damping, plan, seed, calm
+            loss, state.snapshot, floor, state.reach, care, plan, seed, calm
         )
         return curvature, Survey(metric, sample, state.basis)
     shared = curvature = loss.curvature(state.snapshot, floor, state.reach)
     if pool is not None and plan.narrow and plan.gradient != "full" and not loss.is_quadratic:
         shared = curvature.pooled(pool.largest)
-        damping, epochs = pool.largest(damping), pool.largest(epochs)
-    pinned = 0 if plan.narrow else stop_gradient(pinned_stiffness(problem, state.beta))
+        care, epochs = pool.largest(care), pool.largest(epochs)
     seed, cold = _seed(state.key, epochs), state.error == jnp.inf
-    return curvature, survey(shared, plan, seed, damping, pinned, state.basis, cold)
+    return curvature, survey(shared, plan, seed, care, state.basis, cold)
 
 
 def epoch(problem: Problem, state: AutoState, plan: Plan, pool: Pool | None) -> AutoState:
@@ -97,7 +98,6 @@ def epoch(problem: Problem, state: AutoState, plan: Plan, pool: Pool | None) -> 
         estimator_for(curvature, metric, sample, plan),
         solve,
         plan,
-        seen.diagonal,
     )
 
     # Steps 6 to 8: the line search, beta and the momentum.
@@ -115,8 +115,7 @@ def epoch(problem: Problem, state: AutoState, plan: Plan, pool: Pool | None) -> 
     return new.replace(
         x=problem.loss.to_user(new.snapshot.x),
         y=without_remnants(fixed, new.y, span, inner.travel, new.snapshot.value),
-        # An epoch that ran away says nothing about beta.
-        beta=jnp.where(inner.stable & jnp.isfinite(next_beta), next_beta, beta),
+        beta=jnp.where(jnp.isfinite(next_beta), next_beta, beta),
         leeway=jnp.inf * old.leeway,
     )
 
@@ -204,12 +203,21 @@ def _moved(
         if not loss.is_quadratic:
             reach = jnp.abs(shift) * jnp.minimum(2 * kept, 1)
 
-    shrunk, stood = (
-        jnp.array(f, loss.dtype) for f in (settings.AFTER_FAILURE, settings.AFTER_SUCCESS)
-    )
-    care = jnp.clip(state.care * jnp.where(kept < 1, shrunk, stood), 100 * epsilon(move), 1e12)
+    factor = jnp.where(kept < 1, settings.CARE_RATE**2, 1 / settings.CARE_RATE)
+    care = jnp.clip(state.care * factor, 100 * epsilon(move), 1e12)
     move = jnp.where(stable, proposal.x - old.x, 0)
     return state.replace(snapshot=snapshot, reach=reach, care=care, move=move), kept
+
+
+def saved_care(care: Array) -> dict[str, Array]:
+    """The stored format has one factor for the floor and one for the damping."""
+    return {"auto.care": jnp.stack([care, care])}
+
+
+def warm_care(saved: Mapping[str, Array], cold: Array) -> Array:
+    """The care of a warm start, whose problem may differ: that of three good epochs at least."""
+    care = jnp.max(jnp.asarray(saved.get("auto.care", cold), cold.dtype))
+    return stop_gradient(jnp.clip(care, settings.CARE_RATE**-3, 1))
 
 
 def objective_at(problem: Problem, snapshot: Snapshot, y: Array) -> Array:
@@ -232,7 +240,7 @@ def _with_momentum(
     restart = (
         (kept < 1)
         | (decrement + slack < settings.FAST_PROGRESS * old.error)
-        | (slack >= settings.LAG_EPOCHS * (old.objective - objective))
+        | (slack >= old.objective - objective)  # x trails z by more than an epoch's progress
         | (dot(new.x - old.snapshot.x, residual) > 0)
     )
     return state.replace(

@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from ..._linalg import divide, epsilon, root, rounded
 from ..._problem import Point, Problem
-from . import settings
 
 
 class Beta(NamedTuple):
@@ -101,7 +100,7 @@ def prox_input(beta: Beta, radius: Array, v: Array, u: Array) -> Array:
         return s + square * (jnp.sqrt(square) - 1) / slope
 
     least = jnp.maximum((root(a) - radius) / beta.along, (jnp.sqrt(a + b) - radius) / beta.across)
-    s = lax.fori_loop(0, settings.NEWTON_STEPS, newton, least)
+    s = lax.fori_loop(0, 4, newton, least)  # they rise to the root, and converge quadratically
     p, q = 1 / (beta.along * s + radius), 1 / (beta.across * s + radius)
     e = (p * height * n + q * rest) * lax.rsqrt(a * p**2 + b * q**2)
     return jnp.where(

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..._linalg import Map, dot, total
+from ..._linalg import Map, total
 from ..._problem import Point
+from ..._settings import COPY_ENTRIES
 from ...losses._base import Curvature, Snapshot
 from .._admm import Admm
-from . import settings
 from .beta import Travel
 from .metrics import DenseMetric
 from .survey import Metric, Plan, Sample
@@ -38,7 +39,7 @@ def estimator_for(
     if storage.is_sharded:  # one exchange fetches all the epoch's rows
         curvature = curvature.take(rows.T.ravel(), 1.0)
         rows = jnp.arange(rows.size).reshape(rows.T.shape).T
-    if rows.size * storage.row_cost <= settings.PREFETCH_ENTRIES:
+    if rows.size * storage.row_cost <= COPY_ENTRIES:  # one gather is several times faster
         batches = jax.vmap(curvature.take)(rows, scales)
         return Estimator(lambda batch, move: batch.gradient_change(move, limit), batches)
     return Estimator(
@@ -70,7 +71,6 @@ def inner_steps(
     estimator: Estimator,
     solve: Map,
     plan: Plan,
-    diagonal: Array,
 ) -> Outcome:
     """With `plan.glides`, each step is an epoch of the paper's Algorithm 1 with b = n and m = 1."""
     problem, A, half = admm.problem, admm.problem.padded_A, plan.steps // 2
@@ -78,9 +78,6 @@ def inner_steps(
     def towards(x: Array | None, z: Array) -> Array:
         """(1 - theta) x + theta z, less the snapshot."""
         return theta * (z - snapshot.x) if x is None else x - snapshot.x + theta * (z - x)
-
-    def augmented(s: _Iterate) -> Array:
-        return admm.beta * problem.violation(s.Az, s.y) ** 2
 
     @jax.checkpoint
     def step(carry: tuple[_Iterate, Any], inputs: tuple[Array, Any]) -> tuple[Any, None]:
@@ -98,15 +95,13 @@ def inner_steps(
 
     z, y, u = start
     first = _Iterate(snapshot.x if plan.glides else None, z, A.matvec(z), y, u / admm.beta, u)
-    zeros, settled = jax.tree.map(jnp.zeros_like, (z, u, u, u)), jnp.arange(plan.steps) >= half
+    zeros, settled = jax.tree.map(jnp.zeros_like, (z, u, u, u)), np.arange(plan.steps) >= half
     last, sums = lax.scan(step, (first, zeros), (settled.astype(z.dtype), estimator.batches))[0]
     z_mean, dual_mean = sums[0] / half, sums[1] / half
     x = snapshot.x + towards(None, z_mean) if last.x is None else last.x
-    energy = jnp.abs(snapshot.value) + dot(snapshot.gradient, snapshot.gradient / diagonal)
     return Outcome(
         last=Point(last.z, last.y, admm.beta * last.lam),
         proposal=Point(x, last.y, dual_mean),
         travel=Travel(sums[2], sums[3], lax.stop_gradient(2 * abs(last.z - z_mean))),
-        stable=total(augmented(last) / settings.RUNAWAY - augmented(first) - u * first.lam)
-        <= energy,
+        stable=jnp.isfinite(total(last.lam)),
     )

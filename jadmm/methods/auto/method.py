@@ -20,15 +20,15 @@ from ...losses._kinked import is_kinked
 from ...losses._linear import LinearLoss
 from .._base import Method, Pool, Report, State, lanes_within_memory
 from . import settings
-from .epoch import AutoState, epoch, objective_at, survey_at
+from .epoch import AutoState, epoch, objective_at, saved_care, survey_at, warm_care
 from .groups import groups_of
-from .plan import Plan, plan_for
+from .plan import Plan, plan_for, wide_lanes
 from .survey import first_basis
 
 
 class Auto(Method[AutoState]):
     name = "auto"
-    carried = ("beta", "care", "diagonal")
+    carried = ("beta", "diagonal")
     centres = True
 
     pool: Pool | None
@@ -40,7 +40,7 @@ class Auto(Method[AutoState]):
         return Smoothed(self) if is_kinked(problem.loss) else self
 
     def shortcut(self, problem: Problem) -> Method[Any] | None:
-        from .restriction import can_restrict
+        from .restriction import can_restrict, graph_of
         from .working_set import WorkingSet, capacity
 
         plan = self._plan(problem)
@@ -48,11 +48,16 @@ class Auto(Method[AutoState]):
             return None
         if groups_of(problem) is not None:  # a set's state has no place for their second beta
             return None
-        size = capacity(problem)
-        if plan.exact and not plan.narrow and 2 * problem.loss.n <= size:
-            return None  # the whole problem's factor is in its few rows, and smaller than a set's
-        allowed = self.max_dense_columns is None or size <= self.max_dense_columns
-        return WorkingSet(Auto(None, size)) if allowed and 4 * size <= problem.loss.dim else None
+        size = columns = capacity(problem)
+        n = problem.loss.n
+        if plan.exact and not plan.narrow and 2 * n <= size:
+            if plan.direct and graph_of(problem) is not None:
+                return None  # a set's graph would be linearised
+            # Factors in the few rows allow a set with room for fused columns, which outnumber them.
+            size, columns = max(size, 32 * n), n
+        allowed = self.max_dense_columns is None or columns <= self.max_dense_columns
+        pays = allowed and 4 * size <= problem.loss.dim
+        return WorkingSet(Auto(None, columns), size) if pays else None
 
     def prepare(self, problem: Problem) -> Problem:
         loss = problem.loss.centred()
@@ -61,11 +66,10 @@ class Auto(Method[AutoState]):
         return problem.replace(loss=loss)
 
     def lanes_at_once(self, problem: Problem) -> int:
-        # Wide lanes share nothing but X, and gain more on a CPU from starting at a neighbour.
-        if not self._plan(problem).narrow and jax.default_backend() == "cpu":
-            return 1
         size = problem.loss.size
-        return lanes_within_memory(problem, 8 * size * min(size, max(problem.loss.n, 2**11)))
+        if self._plan(problem).narrow:
+            return lanes_within_memory(problem, 8 * size**2)
+        return wide_lanes(problem, (size * min(size, problem.loss.n)) ** 0.5)
 
     def warm_start(self, saved: dict[str, Array]) -> dict[str, Array]:
         return saved
@@ -93,7 +97,7 @@ class Auto(Method[AutoState]):
             beta=jnp.zeros_like(state.dual),
             barrier=jnp.inf * one if plan.direct and groups_of(problem) is not None else None,
             leeway=one,
-            care=jnp.ones(2, loss.dtype),
+            care=one,
             metric=None,  # type: ignore[arg-type]
             basis=first_basis(loss, plan),
             objective=jnp.inf * one,
@@ -110,13 +114,14 @@ class Auto(Method[AutoState]):
 
     def save(self, state: AutoState) -> dict[str, Array]:
         own = {"auto.objective": state.objective, "auto.barrier": state.barrier}
+        own |= saved_care(state.care)
         return super().save(state) | {name: v for name, v in own.items() if v is not None}
 
     def resume(self, problem: Problem, state: AutoState, saved: Mapping[str, Array]) -> AutoState:
         resumed = super().resume(problem, state, saved)
         if resumed is state:
             return state
-        # beta has learned which rows h holds. That is kept whole only for the same problem.
+        # beta has learned which rows h holds. Another problem keeps two epochs' worth of that.
         objective = objective_at(problem, state.snapshot, state.y)
         then = jnp.asarray(saved.get("auto.objective", jnp.inf), objective.dtype)
         same = jnp.abs(then - objective) <= epsilon(objective) ** 0.6 * jnp.abs(objective)
@@ -125,8 +130,8 @@ class Auto(Method[AutoState]):
             resumed = resumed.replace(barrier=jnp.where(same, barrier, jnp.inf))
         return resumed.replace(
             beta=stop_gradient(resumed.beta),
-            leeway=jnp.where(same, jnp.inf, settings.WARM_BETA_RANGE * state.leeway),
-            care=stop_gradient(jnp.clip(resumed.care, settings.WARM_SAFETY, 1)),
+            leeway=jnp.where(same, jnp.inf, settings.BETA_RATE**2 * state.leeway),
+            care=warm_care(saved, state.care),
         )
 
     def report(self, problem: Problem, state: AutoState) -> Report:

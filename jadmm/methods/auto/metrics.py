@@ -13,7 +13,7 @@ from ..._problem import Problem
 from ..._pytree import Pytree
 from ...losses._base import Curvature
 from ...operators import Operator
-from . import settings
+from ...operators._entrywise import squares_times
 from .groups import Beta
 
 # (z, A z, gradient, target, u) -> (z', A z'); see `Metric.linear_step`.
@@ -52,7 +52,7 @@ class Metric(Pytree):
 
     def beta_limit(self, problem: Problem) -> float:
         """The largest multiple of `natural_beta` that `linear_step` can hold."""
-        return settings.ROUNDING_MARGIN / epsilon(self.scale)
+        return epsilon(self.scale) ** -0.75  # which leaves M a quarter of its digits in K
 
     def regular(self) -> Self:
         """The metric with enough of a diagonal to be solved with to nearly full precision."""
@@ -60,7 +60,7 @@ class Metric(Pytree):
 
     def natural_beta(self, A: Operator) -> Array:
         """For each row of A, the curvature of the loss along it."""
-        compliance = A.entries(self.scale.dtype).squares_matvec(1 / self.scale)
+        compliance = squares_times(A, 1 / self.scale)
         return divide(1, compliance, 1 / largest(1 / self.scale))
 
 
@@ -75,10 +75,9 @@ class DenseMetric(Metric):
     def solver(
         self, weight: Any, problem: Problem, beta: Array, relief: Array | None = None
     ) -> Map:
-        return self.solver_with(weight, problem.padded_A, beta)
-
-    def solver_with(self, weight: Any, A: Operator, beta: Array) -> Map:
-        return cholesky_solver(weight * self.matrix + A.entries(beta.dtype).gram(beta))
+        return cholesky_solver(
+            weight * self.matrix + problem.padded_A.entries(beta.dtype).gram(beta)
+        )
 
     def exact_rows(self, problem: Problem) -> Array:
         return jnp.ones(problem.A.shape[0], bool)
@@ -94,7 +93,7 @@ def dense_metric(curvature: Curvature, diagonal: Array | None, damping: Any) -> 
     """The metric from all rows, or from a sample of them and the exact `diagonal`."""
     matrix = curvature.dense()
     found = diagonal_of(matrix)
-    diagonal = found if diagonal is None else jnp.where(diagonal > 0, diagonal, found)
+    diagonal = found if diagonal is None else diagonal
     # Only a real shortfall is made up: on a column with a large mean, a few percent of sampling
     # error would swamp the curvature that matters. For that reason damping skips the means too.
     missed = jnp.maximum(diagonal - 1.2 * found, 0)

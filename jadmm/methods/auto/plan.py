@@ -2,18 +2,16 @@
 
 from typing import Literal, NamedTuple
 
+import jax
+
 from ..._data import DenseRows
 from ..._problem import Problem
-from ..._structure import (
-    DENSE_COLUMNS,
-    SPARSE_COLUMNS,
-    has_diagonal_curvature,
-    has_few_rows,
-    has_kinks_alone,
-)
+from ..._settings import CHEAP_COLUMNS, DENSE_COLUMNS, FEW_COLUMNS, MEMORY_ENTRIES, TALL_ROWS
+from ..._structure import has_diagonal_curvature, has_few_rows, has_kinks_alone, is_tall
 from ...losses._kinked import is_kinked
 from ...losses._linear import LinearLoss
 from ...operators._base import Matrix
+from .._base import lanes_within_memory
 from . import settings
 
 
@@ -53,59 +51,65 @@ def plan_for(problem: Problem, max_dense_columns: int | None) -> Plan:
         and problem.B_diagonal is not None
         and has_kinks_alone(problem.penalty, structure.groups is not None)
     )
-    steps = settings.DIRECT_STEPS if direct else settings.EXACT_STEPS
+    usual, many = settings.STEPS, 2 * settings.STEPS
+    steps = usual // 2 if direct else many
     short_rows = structure is not None and not len(structure.long_rows)
     if max_dense_columns is None and short_rows and diagonal:
-        max_dense_columns = settings.BANDED_COLUMNS
+        max_dense_columns = FEW_COLUMNS
     elif max_dense_columns is None and short_rows and direct and has_few_rows(loss):
         # Factors of a kinked loss's rows would span too many magnitudes for Woodbury's identity.
         max_dense_columns = DENSE_COLUMNS if is_kinked(loss) else min(n, DENSE_COLUMNS)
     elif max_dense_columns is None:
         dense_A = isinstance(problem.A, Matrix) and isinstance(problem.A.rows, DenseRows)
-        max_dense_columns = SPARSE_COLUMNS if storage.is_sparse and not dense_A else DENSE_COLUMNS
+        max_dense_columns = CHEAP_COLUMNS if storage.is_sparse and not dense_A else DENSE_COLUMNS
     narrow = d <= max_dense_columns
 
     # A batch should cost about as much as the ADMM step that uses it.
     balanced = d if narrow else int((d + problem.A.shape[0]) / (2 * storage.row_cost))
-    b = max(settings.MIN_BATCH, balanced, min(n // settings.TALL_SHARE, settings.TALL_BATCH))
+    # The steps do not divide among devices as the passes do, so their growth with n stops.
+    b = max(settings.MIN_BATCH, balanced, min(n, 16 * TALL_ROWS) // settings.TALL_SHARE)
     if narrow and problem.loss.is_quadratic and not storage.is_matrix_free:
         # On few rows a pass costs little, and spares the digits that the Gram matrix loses.
-        return Plan(narrow, True, "gram" if n > 4 * b else "metric", 1, settings.EXACT_STEPS)
+        return Plan(narrow, True, "gram" if n > 4 * b else "metric", 1, many)
     if narrow and is_kinked(loss):  # a sample would miss the few rows on their kinks
-        return Plan(narrow, True, "metric", 1, settings.EXACT_STEPS)
+        return Plan(narrow, True, "metric", 1, many)
     if not narrow and (diagonal or (structure and structure.with_X)):
         return Plan(narrow, True, "full", n, steps, sparse=True, direct=direct)
     if storage.is_matrix_free:
-        return Plan(narrow, narrow, "full", n, settings.EXACT_STEPS if narrow else settings.STEPS)
+        return Plan(narrow, narrow, "full", n, many if narrow else usual)
     if storage.is_sharded and not is_kinked(loss):
         # An epoch's batches are sent to every device, so they must stay well short of all of X.
-        most = max(n // (2 * settings.STEPS), 1)
+        most = max(n // (2 * usual), 1)
         if narrow and b > most:
-            return Plan(narrow, True, "metric", n, settings.EXACT_STEPS)
-        return Plan(narrow, False, "sampled", min(b, most), settings.STEPS)
+            return Plan(narrow, True, "metric", n, many)
+        return Plan(narrow, False, "sampled", min(b, most), usual)
     if narrow and n <= 4 * b:
-        return Plan(narrow, True, "full", n, settings.EXACT_STEPS)
+        return Plan(narrow, True, "full", n, many)
     if narrow:
-        tall = (
-            n >= settings.TALL_SHARE * max(2 * settings.MIN_BATCH, d)
-            and isinstance(loss, LinearLoss)
-            and not storage.is_sparse
-        )
-        return Plan(
-            narrow, n <= 2 * settings.HESSIAN_BATCHES * b, "sampled", b, settings.STEPS, tall=tall
-        )
+        tall = is_tall(loss) and not storage.is_sparse
+        return Plan(narrow, n <= 2 * settings.HESSIAN_BATCHES * b, "sampled", b, usual, tall=tall)
 
     has_root = isinstance(loss, LinearLoss) and not (
         storage.is_sparse or storage.is_sharded or loss.outputs
     )
-    if has_root and n <= min(settings.ROOT_ROWS, max_dense_columns, settings.ROOT_ENTRIES // d):
+    # Such a metric holds about four copies of X.
+    if has_root and n <= min(DENSE_COLUMNS // 2, max_dense_columns, MEMORY_ENTRIES // (4 * d)):
         return Plan(narrow, True, "full", n, steps, direct=direct)
-    if n <= max(settings.FULL_ASPECT * d, 2 * b) or is_kinked(loss):
-        return Plan(narrow, False, "full", n, settings.STEPS)
+    # Steps on all rows can each have momentum, so batches must save more than the other half.
+    if n <= max(usual * settings.WIDE_BATCH * d // 2, 2 * b) or is_kinked(loss):
+        return Plan(narrow, False, "full", n, usual)
     return Plan(
         narrow,
         False,
         "sampled",
-        max(b, min(n // settings.STEPS, settings.WIDE_BATCH * d)),
-        settings.STEPS,
+        max(b, min(n // usual, settings.WIDE_BATCH * d)),
+        usual,
     )
+
+
+def wide_lanes(problem: Problem, side: float) -> int:
+    """Lanes at a time, where each has factors of about `side` squared entries.
+
+    Those take most of the time, so on a CPU a lane gains most from starting at its neighbour.
+    """
+    return 1 if jax.default_backend() == "cpu" else lanes_within_memory(problem, int(8 * side**2))

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from ..._data import DenseRows, SparseRows
 from ..._problem import Problem
+from ..._structure import Scattered, shapes_of
 from ...losses._kinked import is_kinked
 from ...losses._linear import LinearLoss
 from ...operators import Operator
@@ -48,7 +49,9 @@ class Restriction(NamedTuple):
             penalty = penalty.replace(groups=penalty.groups[self.rows])
         elif isinstance(penalty, L1) and penalty.strength.ndim:
             penalty = penalty.replace(strength=penalty.strength[self.rows])
-        return whole.replace(loss=loss.replace(X=X, origin=None), penalty=penalty, A=self.A)
+        loss = loss.replace(X=X, origin=None)
+        unordered = Scattered(shapes_of(loss, self.A))  # the columns come in order of their scores
+        return whole.replace(loss=loss, penalty=penalty, A=self.A, analysis=unordered)
 
 
 def restriction(problem: Problem, scores: Array, capacity: int) -> Restriction:

@@ -33,7 +33,7 @@ def draw(curvature: Curvature, traces: Array, plan: Plan, seed: Array) -> Sample
     # One row from each of `count` equal strata. Within a stratum, successive batches step by the
     # golden ratio, so any run of batches covers the rows evenly.
     count = curvature.affordable(chances, b)
-    strata = jnp.arange(b, dtype=loss.dtype)[None, :]
+    strata = np.arange(b, dtype=loss.dtype)[None, :]
     turns = (np.arange(plan.steps)[:, None] * (5**0.5 - 1) / 2).astype(loss.dtype)
     within = (noise((1, b), loss.dtype, seed) + turns) % 1
     rows = curvature.locate(chances, (strata % count + within) / count)

@@ -48,7 +48,7 @@ class Smoothed(Wrapper[SmoothingState]):
         # The shares that Newton's step predicts, kept inside (0, 1).
         central = central_shares(loss.distances(old.snapshot.predictions), width)
         change = Barrier.weights(central, shares, width) * loss.predict(new.move)
-        least = settings.SHARE_FLOOR * jnp.minimum(central, shares)
+        least = jnp.minimum(central, shares) / settings.WIDTH_RATE
         shares = central + jnp.stack([change, -change])
         outside = loss.mean((shares < 0).any(axis=0).astype(width.dtype))
         shares = jnp.maximum(shares, least)

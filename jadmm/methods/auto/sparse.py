@@ -15,6 +15,7 @@ from ..._linalg.banded import band_solver
 from ..._linalg.chain import riccati_solver
 from ..._linalg.cholesky import cholesky_solver
 from ..._problem import Problem
+from ..._settings import CPU_LANES
 from ..._structure import chain_order, has_diagonal_curvature
 from ...losses._base import Curvature
 from ...losses._curvature import RowCurvature
@@ -35,7 +36,7 @@ def exact_rows(problem: Problem) -> Array:
         return jnp.zeros(A.shape[0], bool)
     rows, columns, _ = entries.entries()
     last = jax.ops.segment_max(columns, rows, A.shape[0])
-    return last <= jax.ops.segment_min(columns, rows, A.shape[0]) + A.bandwidth
+    return last <= jax.ops.segment_min(columns, rows, A.shape[0]) + problem.bandwidth
 
 
 def sparse_solver(
@@ -65,7 +66,7 @@ def sparse_solver(
 
 def _by_band(problem: Problem, diagonal: Array, beta: Array) -> Map:
     A, exact = problem.padded_A, exact_rows(problem)
-    entries, width = A.entries(beta.dtype), A.bandwidth
+    entries, width = A.entries(beta.dtype), problem.bandwidth
     if problem.structure is None:  # a^T a <= |a|_1 diag(|a|)
         magnitudes = entries.map(jnp.abs)
         row_sums = magnitudes.matvec(jnp.ones_like(diagonal))
@@ -112,7 +113,7 @@ def _by_fronts(
 
 def _with_low_rank(solve: Map, F: Array) -> Map:
     """Woodbury's identity: (S + F^T F)^-1 = S^-1 - S^-1 F^T (I + F S^-1 F^T)^-1 F S^-1."""
-    solved = jax.vmap(solve)(F) if len(F) > settings.MANY_VECTORS else lax.map(solve, F)
+    solved = jax.vmap(solve)(F) if len(F) > CPU_LANES else lax.map(solve, F)
     solve_small = cholesky_solver(jnp.eye(len(F), dtype=F.dtype) + F @ solved.T)
     return lambda v: solve(v) - solve_small(solved @ v) @ solved
 
@@ -135,8 +136,8 @@ class SparseMetric(Metric):
         if not self.is_chain(problem):
             return limit
         # Holding a run of length d takes d^(2 k) times the curvature, and more if it is uneven.
-        needed = float(problem.loss.dim) ** (2 * chain_order(problem.A))
-        return limit * min(needed, float(jnp.finfo(self.base.dtype).max) ** 0.67)
+        needed = limit * float(problem.loss.dim) ** (2 * chain_order(problem.A))
+        return min(needed, float(jnp.finfo(self.base.dtype).max) ** 0.75)
 
     def solver(
         self, weight: Any, problem: Problem, beta: Array, relief: Array | None = None
@@ -168,11 +169,11 @@ def _gaps(problem: Problem) -> Array | None:
     return problem.A.gaps if isinstance(problem.A, Band) else None
 
 
-def sparse_metric(curvature: Curvature, diagonal: Array, damping: Any) -> SparseMetric:
-    """`damping` is a factor on the first damping."""
+def sparse_metric(curvature: Curvature, diagonal: Array, care: Any) -> SparseMetric:
+    """`care` is the factor on the first damping."""
     assert isinstance(curvature, RowCurvature)
-    loss, share = curvature.loss, settings.EXACT_DAMPING * damping
-    scale = jnp.where(diagonal > 0, diagonal, rounded(settings.EMPTY_COLUMN * positive(diagonal)))
+    loss, share = curvature.loss, settings.DAMPING * care
+    scale = jnp.where(diagonal > 0, diagonal, rounded(positive(diagonal)))
     border = None
     if loss.intercept:
         border = loss.pull_back(curvature.W).at[-1].set(0)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._linalg import epsilon, noise, positive, rounded
+from ..._linalg import epsilon, noise, positive
 from ..._problem import Problem
 from ...losses import Loss
 from ...losses._base import Curvature
@@ -34,58 +34,44 @@ def first_basis(loss: Loss, plan: Plan) -> Array:
 
 
 def survey(
-    curvature: Curvature,
-    plan: Plan,
-    seed: Array,
-    damping: Any,
-    pinned: Any,
-    basis: Array,
-    cold: Any,
+    curvature: Curvature, plan: Plan, seed: Array, care: Any, basis: Array, cold: Any
 ) -> Survey:
-    """An epoch's metric and batches. `damping` is a factor on the first damping.
-
-    `pinned` is the curvature that the penalty adds to each coordinate. Coordinates that it holds
-    still add no noise and limit no step, so a wide problem's sample and eigenvalues look past them.
-    """
+    """An epoch's metric and batches. `care` is the factor on the first damping."""
     diagonal = curvature.diagonal()
     if plan.narrow:
         sample = draw(curvature, curvature.row_traces(positive(diagonal)), plan, seed)
         if plan.exact:
-            return Survey(
-                dense_metric(curvature, None, settings.EXACT_DAMPING * damping), sample, basis
-            )
-        rows, scales = (values[: settings.HESSIAN_BATCHES].T.ravel() for values in sample[:2])
-        part = curvature.take(rows, scales / settings.HESSIAN_BATCHES)
-        return Survey(
-            dense_metric(part, diagonal, settings.SAMPLED_DAMPING * damping), sample, basis
-        )
-
+            return Survey(dense_metric(curvature, None, settings.DAMPING * care), sample, basis)
+        return Survey(sampled_metric(curvature, sample, diagonal, care), sample, basis)
     if plan.sparse:
-        return Survey(sparse_metric(curvature, diagonal, damping), None, basis)
+        return Survey(sparse_metric(curvature, diagonal, care), None, basis)
 
     if not plan.exact:  # eigenvectors have no derivative where their values meet
         curvature, diagonal = lax.stop_gradient((curvature, diagonal))
-    centre = curvature.centre()
+    centre, care = curvature.centre(), jnp.maximum(care, 1)
     shear, scale = column_scales(curvature, diagonal, centre)
-    held, care = (
-        scale + settings.PINNED_SHARE * rounded(pinned + 0 * scale),
-        jnp.maximum(damping, 1),
-    )
-    sample = draw(curvature, curvature.row_traces(held, centre), plan, seed)
+    sample = draw(curvature, curvature.row_traces(scale, centre), plan, seed)
     if plan.exact:
-        parts = from_all_rows(curvature, shear, scale, held, care)
+        parts = from_all_rows(curvature, shear, scale, care)
     else:
-        iterations = jnp.where(cold, settings.COLD_ITERATIONS, 1)
-        values, basis = leading_directions(curvature, shear, held, basis, iterations)
+        # A random basis needs a few iterations, and the last epoch's only one.
+        values, basis = leading_directions(curvature, shear, scale, basis, jnp.where(cold, 3, 1))
         variance = sample.variance if plan.gradient == "sampled" else 0
-        parts = from_directions(values, basis, variance, scale, held, care)
+        parts = from_directions(values, basis, variance, scale, care)
     return Survey(LowRankMetric(positive(diagonal), *parts, shear), sample, basis)
+
+
+def sampled_metric(curvature: Curvature, sample: Sample, diagonal: Array, care: Any) -> Metric:
+    """H on the first batches. On m rows its variance is about d / m, which is the first damping."""
+    rows, scales = (values[: settings.HESSIAN_BATCHES].T.ravel() for values in sample[:2])
+    part = curvature.take(rows, scales / settings.HESSIAN_BATCHES)
+    return dense_metric(part, diagonal, care * len(diagonal) / len(rows))
 
 
 def preconditioner(problem: Problem, curvature: Curvature, limit: int | None = None) -> Metric:
     """A metric for linear systems in H, for the callers that have none from an epoch of `auto`."""
     plan = plan_for(problem, limit)
     plan = plan if plan.narrow else plan._replace(gradient="full")
-    damping = epsilon(curvature.loss.l2) if is_kinked(problem.loss) else settings.WARM_SAFETY
+    care = epsilon(curvature.loss.l2) if is_kinked(problem.loss) else settings.CARE_RATE**-3
     seed, basis = jnp.zeros((), jnp.uint32), first_basis(curvature.loss, plan)
-    return survey(curvature, plan, seed, damping, 0.0, basis, True).metric
+    return survey(curvature, plan, seed, care, basis, True).metric

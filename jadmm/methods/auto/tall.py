@@ -9,10 +9,10 @@ from jax import Array, lax
 from ..._linalg import noise, positive
 from ...losses import Loss
 from ...losses._base import Curvature, Snapshot
-from . import settings
-from .metrics import Metric, dense_metric
+from .metrics import Metric
 from .plan import Plan
 from .sampling import Sample, draw
+from .survey import sampled_metric
 
 
 def tall_survey(
@@ -20,7 +20,7 @@ def tall_survey(
     snapshot: Snapshot,
     floor: Array,
     reach: Array,
-    damping: Any,
+    care: Any,
     plan: Plan,
     seed: Array,
     calm: Array,
@@ -48,9 +48,7 @@ def tall_survey(
     rows = rows.ravel()
     drawn = snapshot._replace(predictions=snapshot.predictions[rows])
     curvature = loss.take(rows, 1.0, distinct=False).curvature(drawn, floor, reach[rows])
+    seen = (curvature.diagonal() - loss.ridge) * (loss.n / (steps * b)) + loss.ridge
+    diagonal = jnp.where(calm, seen, diagonal)
     sample = Sample(jnp.arange(steps * b, dtype=np.int32).reshape(steps, b), scales, 0 * floor)
-    part = curvature.take(
-        sample.rows[: settings.HESSIAN_BATCHES].ravel(),
-        scales[: settings.HESSIAN_BATCHES].ravel() / settings.HESSIAN_BATCHES,
-    )
-    return curvature, dense_metric(part, diagonal, settings.SAMPLED_DAMPING * damping), sample
+    return curvature, sampled_metric(curvature, sample, diagonal, care), sample

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from ..._linalg import Map, divide, epsilon, positive
 from ..._problem import Problem
+from ..._settings import ROUNDING_UNITS
 from ...losses._base import Curvature
 from ...losses._curvature import RowCurvature
 from . import settings
@@ -60,31 +61,29 @@ def column_scales(curvature: Curvature, diagonal: Array, centre: Array) -> tuple
         shear = Shear(divide(centre, centre[-1]).at[-1].set(0))
         constants = jnp.zeros_like(diagonal).at[-1].set(diagonal[-1])
     variation = spread(diagonal, centre)
-    scale = jnp.where(variation > 0, variation, constants)
-    return shear, jnp.where(scale > 0, scale, settings.EMPTY_COLUMN * positive(scale))
+    return shear, positive(jnp.where(variation > 0, variation, constants))
 
 
 def from_all_rows(
-    curvature: Curvature, shear: Shear, scale: Array, held: Array, care: Array
+    curvature: Curvature, shear: Shear, scale: Array, care: Array
 ) -> tuple[Array, Array, Array]:
     """The scale, base and factor that give H itself, with one direction for each row of X."""
     assert isinstance(curvature, RowCurvature)
     factor = jax.vmap(shear.adjoint)(curvature.root())
-    trace = ((factor * factor) @ (1 / held)).sum()
-    level = care * jnp.maximum(
-        settings.WOODBURY_MARGIN * epsilon(scale) * trace, settings.EXACT_DAMPING
-    )
-    return scale, curvature.loss.ridge + level * held, factor
+    # Woodbury's identity cancels, so the diagonal must stay above the rounding of the rest.
+    rounding = ROUNDING_UNITS * epsilon(scale) * ((factor * factor) @ (1 / scale)).sum()
+    level = care * jnp.maximum(rounding, settings.DAMPING)
+    return scale, curvature.loss.ridge + level * scale, factor
 
 
 def from_directions(
-    values: Array, basis: Array, variance: Any, scale: Array, held: Array, care: Array
+    values: Array, basis: Array, variance: Any, scale: Array, care: Array
 ) -> tuple[Array, Array, Array]:
     """The scale, base and factor from H's leading eigenvalues, and a batch's variance."""
     # The smallest eigenvalue found stands for all those that were not.
-    level = care * (values[0] + settings.EXACT_DAMPING + variance)
-    factor = jnp.sqrt(care * (values - values[0]))[:, None] * basis * jnp.sqrt(held)[None, :]
-    return level * scale, level * held, factor
+    level = care * (values[0] + settings.DAMPING + variance)
+    factor = jnp.sqrt(care * (values - values[0]))[:, None] * basis * jnp.sqrt(scale)[None, :]
+    return level * scale, level * scale, factor
 
 
 def leading_directions(

@@ -13,12 +13,14 @@ from jax import Array, lax
 
 from ..._linalg import Map, divide, dot
 from ..._problem import Point, Problem
+from ..._pytree import static
 from ...losses._base import Snapshot
-from ...operators._base import Padded
 from ...penalties._norms import Norm
-from .._base import Pool, Report, State, lanes_within_memory
+from .._base import Pool, Report, State
 from . import settings
-from .metrics import DenseMetric, Metric
+from .epoch import saved_care, warm_care
+from .metrics import Metric
+from .plan import wide_lanes
 from .restriction import Restriction, graph_of, restriction
 from .wrapper import Wrapper
 
@@ -39,15 +41,14 @@ class SetMetric(Metric):
     def solver(
         self, weight: Any, problem: Problem, beta: Array, relief: Array | None = None
     ) -> Map:
-        A, (entries, rows, own) = problem.padded_A, self.chosen
-        assert isinstance(self.inside, DenseMetric)
-        own = Padded(own, len(entries) - own.shape[1])
-        solve = self.inside.solver_with(weight, own, beta[rows])
+        A, (entries, rows, _) = problem.padded_A, self.chosen
+        solve = self.inside.solver(weight, self.chosen.problem(problem), beta[rows])
         diagonal = weight * self.scale + A.entries(beta.dtype).squares_rmatvec(beta)
         return lambda vector: (vector / diagonal).at[entries].set(solve(vector[entries]))
 
     def exact_rows(self, problem: Problem) -> Array:
-        return jnp.ones(problem.A.shape[0], bool)
+        inside = self.inside.exact_rows(self.chosen.problem(problem))
+        return jnp.ones(problem.A.shape[0], bool).at[self.chosen.rows].set(inside)
 
 
 class SetState(State):
@@ -66,20 +67,19 @@ class SetState(State):
 
 
 class WorkingSet(Wrapper[SetState]):
-    carried = ("beta", "care")
+    carried = ("beta",)
+
+    size: int = static()
 
     def lanes_at_once(self, problem: Problem) -> int:
-        # The factors take most of the time, so on a CPU a lane gains most from a close start.
-        cpu = jax.default_backend() == "cpu"
-        return 1 if cpu else lanes_within_memory(problem, 8 * capacity(problem) ** 2)
+        return wide_lanes(problem, self.size)
 
     def pooled(self, pool: Pool) -> Self:
         return self.replace(auto=self.auto.pooled(pool))
 
     def gives_up(self, problem: Problem, state: SetState, epochs: Array) -> Array:
-        return (state.free > settings.FULL_SET * capacity(problem)) | (
-            epochs >= settings.SET_EPOCHS
-        )
+        # A set that suffices is found in a few epochs. After 30, its columns are going in circles.
+        return (state.free > settings.FULL_SET * self.size) | (epochs >= 30)
 
     def start(self, problem: Problem, state: State) -> SetState:
         snapshot = problem.loss.snapshot(problem.loss.from_user(state.x))
@@ -91,8 +91,8 @@ class WorkingSet(Wrapper[SetState]):
             scores=scores,
             free=free,
             beta=jnp.zeros_like(state.dual),
-            leeway=settings.WARM_BETA_RANGE * one,
-            care=jnp.ones(2, one.dtype),
+            leeway=settings.BETA_RATE**2 * one,
+            care=one,
             reach=jnp.zeros_like(
                 snapshot.predictions, shape=0 if problem.loss.is_quadratic else None
             ),
@@ -107,7 +107,7 @@ class WorkingSet(Wrapper[SetState]):
     def _restricted(self, problem: Problem, state: SetState) -> tuple[Restriction, Problem, Any]:
         pool = self.auto.pool
         scores = state.scores if pool is None else pool.largest(state.scores)
-        chosen = restriction(problem, scores, capacity(problem))
+        chosen = restriction(problem, scores, self.size)
         part, (entries, rows, _) = chosen.problem(problem), chosen
         x = state.snapshot.x[entries]
         first = State(x, state.y[rows], state.dual[rows], state.key, state.epochs, state.passes, x)
@@ -151,14 +151,11 @@ class WorkingSet(Wrapper[SetState]):
         return Report(point, state.snapshot, state.decrement, state.diagonal, state.metric)
 
     def save(self, state: SetState) -> dict[str, Array]:
-        return super().save(state) | {
-            "auto.diagonal": state.diagonal,
-            "auto.objective": state.objective,
-        }
+        own = {"auto.diagonal": state.diagonal, "auto.objective": state.objective}
+        return super().save(state) | own | saved_care(state.care)
 
     def resume(self, problem: Problem, state: SetState, saved: Mapping[str, Array]) -> SetState:
-        resumed = super().resume(problem, state, saved)
-        return resumed.replace(care=jnp.clip(resumed.care, settings.WARM_SAFETY, 1))
+        return super().resume(problem, state, saved).replace(care=warm_care(saved, state.care))
 
 
 def _multipliers(

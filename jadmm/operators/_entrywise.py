@@ -1,0 +1,50 @@
+"""Products with the magnitudes or the squares of an operator's entries.
+
+A graph keeps its own form. Its product is then a gather that joins the kernel which uses it, where
+a list of entries would take three kernels.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._data.matrix_free import MatrixFreeRows
+from ._base import Operator, Padded
+from ._composite import Stack
+from ._structured import Identity, Stencil
+
+
+def magnitudes_times(A: Operator, x: Array) -> Array:
+    """|A| x."""
+    return (_mapped(A, jnp.abs) or A.entries(x.dtype).map(jnp.abs)).matvec(x)
+
+
+def squares_times(A: Operator, x: Array) -> Array:
+    """(A * A) x."""
+    squares = _mapped(A, jnp.square)
+    return A.entries(x.dtype).squares_matvec(x) if squares is None else squares.matvec(x)
+
+
+def single_entry_rows(A: Operator, like: Array) -> Array:
+    """Which rows are known to act on one column alone."""
+
+    def counted(values: Array) -> Array:
+        return (values != 0).astype(like.dtype)
+
+    entries = A.entries(like.dtype)
+    if isinstance(entries, MatrixFreeRows):
+        return jnp.zeros(A.shape[0], bool)
+    return (_mapped(A, counted) or entries.map(counted)).matvec(jnp.ones_like(like)) == 1
+
+
+def _mapped(A: Operator, function: Callable[[Array], Array]) -> Operator | None:
+    """A with `function`, which keeps 0 and 1, applied to each entry; None unless A is a graph."""
+    if isinstance(A, Stencil):
+        return A.replace(values=function(A.values))
+    if isinstance(A, Padded) and (inside := _mapped(A.operator, function)) is not None:
+        return A.replace(operator=inside)
+    if isinstance(A, Stack):
+        parts = tuple(_mapped(part, function) for part in A.parts)
+        return None if any(part is None for part in parts) else A.replace(parts=parts)
+    return A if isinstance(A, Identity) else None
