@@ -9,6 +9,7 @@ import ast
 import collections
 import functools
 import importlib
+import itertools
 import multiprocessing
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -29,43 +30,26 @@ from .speed.timing import GAP, geometric_mean
 SETTINGS = ("jadmm.methods.auto.settings", "jadmm._drivers.stopping.settings")
 # Each heuristic, and the settings that turn it off.
 HEURISTICS: dict[str, dict[str, Any]] = {
-    "curvature floor": {"CURVATURE_FLOOR": 1e-12},
-    "damping of a sample": {"SAMPLED_DAMPING": 1e-6},
-    "damping of all rows": {"EXACT_DAMPING": 1e-14},
-    "more care after a failure": {"AFTER_FAILURE": (1.0, 1.0)},
-    "less care after a success": {"AFTER_SUCCESS": (1.0, 1.0)},
-    "own rates for damping": {"AFTER_FAILURE": (16.0, 16.0), "AFTER_SUCCESS": (0.25, 0.25)},
-    "care at a warm start": {"WARM_SAFETY": 1e-12},
+    "floor under the curvature": {"CURVATURE_FLOOR": 1e-12},
+    "damping of the exact curvature": {"DAMPING": 1e-14},
+    "adapting the floor and the damping": {"CARE_RATE": 1.0},
     "importance sampling": {"UNIFORM_SHARE": 1e6},
     "uniform share of draws": {"UNIFORM_SHARE": 1e-9},
     "adapting beta": {"BETA_RATE": 1.0},
-    "keeping beta at a warm start": {"WARM_BETA_RANGE": 1.0},
-    "cap on beta": {"ROUNDING_MARGIN": 1e4},
-    "momentum": {"FAST_PROGRESS": np.inf},
+    "drag of linearised rows": {"DRAG": 0.0},
+    "zeroing of remnants": {"REMNANT": 0.0},
+    "momentum between epochs": {"FAST_PROGRESS": np.inf},
     "waiting to start momentum": {"FAST_PROGRESS": 0.0},
-    "restart on lag": {"LAG_EPOCHS": 1e30},
+    "factor on theta at every step": {"GLIDE": 1.0},
     "over-relaxation": {"RELAXATION": 1.0},
     "factor on the barrier": {"BARRIER": 1.0},
-    "faster beta with an exact linear step": {"DIRECT_BETA_RATE": 4.0},
-    "first run of a bound": {"FIRST_RUN": 1.0},
-    "glide factor": {"GLIDE": 1.0},
-    "waiting for held rows": {"HELD_ROWS": 1e9},
+    "faster beta where K is exact": {"DIRECT_BETA_RATE": 4.0},
+    "high first beta on bounded differences": {"FIRST_RUN": 1.0},
+    "waiting for held rows under a kink": {"HELD_ROWS": 1e9},
     "flow along the graph's edges": {"FLOW_STEPS": 0},
-    "cold iterations": {"COLD_ITERATIONS": 1},
-    "pinned columns": {"PINNED_SHARE": 0.0},
-    "share of pinned": {"PINNED_SHARE": 1.0},
-    "woodbury margin": {"WOODBURY_MARGIN": 0.0},
-    "empty column": {"EMPTY_COLUMN": 1.0},
-    "half of the newton steps": {"NEWTON_STEPS": 4},
-    "linearised limit": {"LINEARISED_LIMIT": 1e6},
-    "resting": {"RESTING": 1e30},
-    "drag": {"DRAG": 0.0},
-    "remnants": {"REMNANT": 0.0},
-    "runaway": {"RUNAWAY": 1e30},
     "further rounds of repair": {"ROUNDS": 1},
-    "shared room": {"SHARED_ROOM": 1e9},
     "margin on Newton's estimate": {"NEWTON_MARGIN": 1.0},
-    "absorption": {"ABSORPTION": 1.0},
+    "limit on what the penalty absorbs": {"ABSORPTION": 1.0},
 }
 MAX_EPOCHS = 200  # what is not solved counts as this many
 
@@ -98,8 +82,7 @@ class Switchboard:
         value = self.usual[name]
         for number, changes in enumerate(self.lines.values()):
             if name in changes:
-                pick = functools.partial(jnp.where, self.line == number)
-                value = jax.tree.map(pick, changes[name], value)
+                value = jnp.where(self.line == number, changes[name], value)
         return value
 
     def traced(self, line: Any, driver: Callable[..., Any], *arguments: Any) -> jadmm.Solution:
@@ -153,8 +136,10 @@ def work(count: int) -> Iterator[tuple[str, str, list[Callable[[], tuple[Any, ..
         name = f"{case['data']}, {case['loss']}, {case['graph']}"
         programs[name].append(of(tasks.reference, case))
     yield from (("Reference cases", *program) for program in programs.items())
+    for data, loss in itertools.product(("a9a", "news"), ("hinge", "quantile")):
+        yield "Kinks", f"{data}, {loss}", [of(tasks.with_targets, data, loss)]
     for name in structured().JOBS:
-        yield "Long and wide", name, [of(signals.job, name, seed, 0.4) for seed in [0]]
+        yield "Long and wide", name, [of(signals.job, name, 0, 0.5)]
     yield from (("Long and wide", name, [of(make)]) for name, make in signals.HARD.items())
     for n, d, per_row in ((8000, 4000, 30), (1500, 2500, None)):
         case = functools.partial(tasks.generated, n, d, per_row)
@@ -170,8 +155,11 @@ def work(count: int) -> Iterator[tuple[str, str, list[Callable[[], tuple[Any, ..
 
 def measure(number: int, lines: Lines, count: int) -> list[list[Result]]:
     """For each line, the results of one job."""
+    column, _, makers = list(work(count))[number]
+    if column == "Random problems":
+        import conftest  # noqa: F401  its XLA flags halve the time to compile
     jax.config.update("jax_enable_x64", True)
-    board, makers = Switchboard(lines), list(work(count))[number][2]
+    board = Switchboard(lines)
     found = [board.each_line(*make()) for make in makers]
     return [sum(results, []) for results in zip(*found, strict=True)]
 
@@ -194,7 +182,7 @@ def main() -> None:
     add("heuristics", nargs="*", help=f"words from: {'; '.join(HEURISTICS)}. By default all")
     add("--set", action="append", metavar="'NAME=VALUE;...'", help="a line with these settings")
     add("--only", default="", help="the jobs whose name has one of these comma-separated words")
-    add("--draws", type=int, default=1500, help="as for tests.random_problems")
+    add("--draws", type=int, default=1000, help="as for tests.random_problems")
     add("--jobs", type=int, default=1, help="processes")
     options = parser.parse_args()
 

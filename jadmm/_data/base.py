@@ -11,6 +11,8 @@ from jax import Array, lax
 from .._pytree import Pytree
 from .._settings import BLOCK_ENTRIES, COPY_ENTRIES
 
+UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
 
 class Rows(Pytree):
     """An n x d matrix X."""

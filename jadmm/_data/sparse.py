@@ -4,16 +4,16 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._pytree import static
-from .._settings import GRAM_ROWS, MAX_BANDWIDTH
-from .base import Rows, block_rows, fold_blocks, full_columns
+from .._settings import DENSE_SPEEDUP, GRAM_ROWS, MAX_BANDWIDTH
+from .base import UNCHECKED, Rows, block_rows, fold_blocks, full_columns
 from .dense import DenseRows
-
-UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+from .pairs import gram_by_pairs, mean_square_length
 
 
 class SparseRows(Rows):
@@ -114,13 +114,20 @@ class SparseRows(Rows):
             yield columns[:-gap], columns[gap:], products
 
     def gram(self, weights: Array) -> Array:
-        total = jnp.zeros((self.d, self.d), self.dtype)
-        short = self.longest[0] <= MAX_BANDWIDTH + 1  # then pairs of entries beat dense blocks
-        if short and (self.dtype == np.float64 or self.shape[0] < 2**16):
+        # A running sum of many float32 terms would lose their last digits.
+        if self.dtype != np.float64 and self.shape[0] >= 2**16:
+            return self.gram_by_blocks(weights)
+        if self.longest[0] <= MAX_BANDWIDTH + 1:  # so short that all the pairs can be listed
             terms = zip(*self.pairs(weights, self.longest[0] - 1), strict=True)
             i, j, products = map(jnp.concatenate, terms)
-            total = total.at[i, j].add(products, **UNCHECKED)
+            total = jnp.zeros((self.d, self.d), self.dtype).at[i, j].add(products, **UNCHECKED)
             return total + total.T
+        # A scattered pair costs about two sparse reads.
+        few_pairs = 2 * DENSE_SPEEDUP * mean_square_length(self) < self.d**2 < 2**31
+        return _sparse_gram(self, weights) if few_pairs else self.gram_by_blocks(weights)
+
+    def gram_by_blocks(self, weights: Array) -> Array:
+        """`gram`, by dense products."""
         n, size = self.shape[0], block_rows(self.shape, GRAM_ROWS)
 
         def step(total: Array, first: Array, fresh: Array) -> Array:
@@ -128,7 +135,7 @@ class SparseRows(Rows):
             w = jnp.where(fresh, lax.dynamic_slice_in_dim(weights, first, size), 0)
             return total + DenseRows(block.to_dense()).gram(w)
 
-        return fold_blocks(n, size, step, total)
+        return fold_blocks(n, size, step, jnp.zeros((self.d, self.d), self.dtype))
 
     def to_dense(self) -> Array:
         rows, columns, values = self.entries()
@@ -187,6 +194,14 @@ class SparseRows(Rows):
             return jnp.asarray(count, self.dtype)
         # A tenth is kept free for the batches whose rows happen to be long.
         return jnp.clip(jnp.floor(0.9 * segments / mean_length), 1, count)
+
+
+_sparse_gram = jax.custom_jvp(gram_by_pairs)
+
+
+@_sparse_gram.defjvp
+def _sparse_gram_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _sparse_gram(*primals), jax.jvp(SparseRows.gram_by_blocks, primals, tangents)[1]
 
 
 def _stored(vector: Array, reads: int) -> Array:

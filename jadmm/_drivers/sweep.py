@@ -13,9 +13,11 @@ from jax import Array
 from .._data import inputs
 from .._problem import Problem
 from .._pytree import is_traced
+from .._settings import CPU_LANES
 from .._solution import Solution
 from ..losses._build import one_hot
 from ..losses._linear import LinearLoss
+from ..methods import Method
 from ..methods._base import as_key
 from .lanes import Lanes, Options, solve_lanes
 from .solve import check_arguments, checked_tol, run, solve, starting_arrays, warn_unless_converged
@@ -62,7 +64,7 @@ def sweep(
     lanes = Lanes(_weights(problem, weights), strengths, _targets(problem, targets), bool(relative))
     length = "epochs" if fixed else "max_epochs"
     first = method if fixed else method.shortcut(problem) or method
-    block = first.lanes_at_once(problem) if chunk_size is None else chunk_size
+    block = _block(problem, first, len(strengths)) if chunk_size is None else chunk_size
     static = Options(
         epochs=inputs.count(given[length], length, minimum=0 if fixed else 1),
         check=bool(given["check"]) if fixed else None,
@@ -83,6 +85,14 @@ def sweep(
     if not fixed:
         warn_unless_converged(solution)
     return solution
+
+
+def _block(problem: Problem, method: Method[Any], count: int) -> int:
+    """The lanes at a time. On a CPU, more than a few pay only where the strengths lie close."""
+    most = method.lanes_at_once(problem)
+    if jax.default_backend() != "cpu":
+        return most
+    return min(most, max(count // 4, CPU_LANES), 2 * CPU_LANES)
 
 
 def _strengths(problem: Problem, strengths: Any, relative: bool) -> Array:

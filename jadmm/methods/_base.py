@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._linalg import dot, epsilon, positive
 from .._problem import Point, Problem
 from .._pytree import Pytree, cast_floats, full_precision, static
-from .._settings import CPU_LANES, MEMORY_ENTRIES, ROUNDING_UNITS
+from .._settings import MEMORY_ENTRIES, ROUNDING_UNITS
 from ..losses._base import Snapshot
 from ..losses._kinked import Smoothing
 
@@ -182,8 +182,7 @@ def lanes_within_memory(problem: Problem, metric_entries: int) -> int:
     loss, storage = problem.loss, problem.loss.storage
     products = 2 * loss.n * storage.row_cost * storage.is_sparse
     entries = 16 * loss.n + 40 * (loss.size + problem.A.shape[0]) + products + metric_entries
-    fitting = max(int(MEMORY_ENTRIES / entries), 1)
-    return min(fitting, CPU_LANES) if jax.default_backend() == "cpu" else fitting
+    return max(int(MEMORY_ENTRIES / entries), 1)
 
 
 def value_rounding(value: Array, x: Array, diagonal: Array) -> Array:

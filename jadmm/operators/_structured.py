@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._data.sparse import UNCHECKED
+from .._data.base import UNCHECKED
 from .._pytree import static
 from .._settings import MAX_BANDWIDTH
 from ._base import Operator
