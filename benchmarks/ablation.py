@@ -161,7 +161,7 @@ def measure(number: int, lines: Lines, count: int) -> list[list[Result]]:
     jax.config.update("jax_enable_x64", True)
     board = Switchboard(lines)
     found = [board.each_line(*make()) for make in makers]
-    return [sum(results, []) for results in zip(*found, strict=True)]
+    return [list(itertools.chain(*results)) for results in zip(*found, strict=True)]
 
 
 def _cell(results: list[Result], usual: list[Result]) -> str:

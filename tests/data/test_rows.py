@@ -7,6 +7,8 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 
 from jadmm._data import WithOnes, as_rows
+from jadmm._data.base import locate
+from jadmm._data.pairs import gram_by_pairs
 
 pytestmark = pytest.mark.core
 
@@ -61,6 +63,23 @@ def test_rows_in_wide_segments(density):
     assert rows.values.shape == shuffled.values.shape  # or each pattern would compile anew
     assert rows.values.shape[1] > 1 and rows.values.size <= 1.35 * np.count_nonzero(M)
     assert_products(rows, M)
+    weights = rng.normal(size=len(M))
+    found = jax.jit(gram_by_pairs)(rows, weights)
+    np.testing.assert_allclose(found, (M.T * weights) @ M, atol=1e-10)
+
+
+def test_the_gradient_of_a_gram_matrix_from_pairs():
+    rows, C = as_rows(sp.csr_array(X), "X"), rng.normal(size=(70, 70))
+    assert "while" in str(jax.make_jaxpr(rows.gram)(np.ones(len(X))))
+    found = jax.jit(jax.grad(lambda w, rows: (C * rows.gram(w)).sum()))(np.ones(len(X)), rows)
+    np.testing.assert_allclose(found, ((X @ C) * X).sum(axis=1), atol=1e-10)
+
+
+@pytest.mark.parametrize("n", [1, 2, 128, 129, 1000])
+def test_locate(n):
+    mass, fractions = rng.integers(0, 3, n) + 1.0 * (np.arange(n) == 0), np.r_[0, rng.random(50), 1]
+    expected = np.searchsorted(np.cumsum(mass), fractions * mass.sum())
+    np.testing.assert_array_equal(jax.jit(locate)(mass, fractions), expected)
 
 
 def test_one_long_row_pads_neither_the_matrix_nor_a_batch():

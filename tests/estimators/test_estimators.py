@@ -66,6 +66,7 @@ def test_sparse_samples_of_different_sizes_share_a_program():
     model = GraphGuidedRegressor(1e-3, graph=EDGES).fit(wide, targets)
     assert_optimal(model, wide.toarray(), targets)
     assert wide.shape == (500, 200)
+    assert _padding.padded_rows(np.ones((60, 401))).shape == (64, 401)  # it stays flat
     rows = [_padding.padded_rows(part) for part in (wide, wide[:-7])]
     first, second = (vars(jax.tree.map(np.shape, part)) for part in rows)
     assert rows[0].is_sparse and first == second

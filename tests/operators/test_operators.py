@@ -11,6 +11,7 @@ from jax.experimental.sparse import BCOO
 from jadmm import losses, operators
 from jadmm._data import DenseRows
 from jadmm.operators._base import Padded
+from jadmm.operators._entrywise import magnitudes_times, single_entry_rows, squares_times
 from jadmm.operators._unlisted import unlisted
 
 from ..own_parts import Head, Ring, RunningSum, SparseRing
@@ -165,6 +166,14 @@ def test_unlisted_differences_have_the_same_magnitudes():
     assert not jax.tree.leaves(entries)
     np.testing.assert_array_equal(entries.map(jnp.abs).matvec(x), np.abs(matrix) @ x)
     np.testing.assert_array_equal(entries.squares_rmatvec(u), u @ matrix**2)
+
+
+def test_a_graph_has_the_magnitudes_and_squares_of_its_matrix():
+    A = Padded(operators.graph_guided(EDGES[:3], 6, WEIGHTS[:3], SIGNS[:3]))
+    matrix, x = np.pad(np.r_[GRAPH[:3], EYE], ((0, 0), (0, 1))), jnp.asarray(2.0 ** np.arange(7))
+    np.testing.assert_array_equal(magnitudes_times(A, x), np.abs(matrix) @ x)
+    np.testing.assert_array_equal(squares_times(A, x), matrix**2 @ x)
+    np.testing.assert_array_equal(single_entry_rows(A, x), np.count_nonzero(matrix, axis=1) == 1)
 
 
 def test_every_product_asks_for_full_precision():

@@ -49,6 +49,17 @@ def test_a_path_on_dense_columns_that_outgrows_the_set():
         assert_solves(own, lane, own.but(X=own.X - 50).optimum().objective)
 
 
+def test_a_few_rows_on_a_network_without_factors():
+    own, n, d = np.random.default_rng(1), 12, 4000
+    X, edges = own.normal(size=(n, d)), own.integers(0, d, (3 * d, 2))
+    case = Case(X, X[:, :5].sum(axis=1), "squared", edges=edges, strength=0.1, intercept=True)
+    problem = case.problem()
+    assert problem.structure is None and problem.bandwidth == 0
+    assert jadmm.methods.auto().shortcut(problem).size == 32 * n
+    found = assert_solves(case)
+    assert 0 < np.count_nonzero(found.y[-d:]) < 300 and found.epochs < 30
+
+
 def test_the_derivative():
     def size(strength):
         return (jadmm.solve(LASSO.but(strength=strength).problem(), tol=1e-10).x ** 2).sum()
