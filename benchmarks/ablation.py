@@ -38,6 +38,7 @@ HEURISTICS: dict[str, dict[str, Any]] = {
     "adapting beta": {"BETA_RATE": 1.0},
     "drag of linearised rows": {"DRAG": 0.0},
     "zeroing of remnants": {"REMNANT": 0.0},
+    "guard against steps that run away": {"RUNAWAY": 1e30},
     "momentum between epochs": {"FAST_PROGRESS": np.inf},
     "waiting to start momentum": {"FAST_PROGRESS": 0.0},
     "factor on theta at every step": {"GLIDE": 1.0},

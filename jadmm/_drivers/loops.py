@@ -98,7 +98,7 @@ def _search(
     fixed, test = forms
     state = begin(method, fixed, key, start.saved)
     state = state.replace(passes=state.passes + start.passes)
-    first_threshold = tol / certificate.stride(fixed)
+    first_threshold, unknown = tol / certificate.stride(fixed), jnp.full_like(tol, jnp.inf)
 
     def given_up(search: Search) -> Array:
         return jnp.asarray(method.gives_up(fixed, search.state, search.watch.epochs))
@@ -142,14 +142,16 @@ def _search(
         lower = watch.estimate * jnp.clip(divide(tol, 2 * gap), 1e-3, 0.5)
         threshold = jnp.where(watch.epochs > 0, jnp.minimum(lower, threshold), threshold)
         lapse = watch.epochs + jnp.maximum(watch.epochs, settings.PATIENCE) // 2
-        watch = watch._replace(objective=objective, estimate=jnp.inf + 0 * tol, idle=0 * watch.idle)
+        watch = watch._replace(
+            objective=objective, estimate=unknown, idle=jnp.zeros_like(watch.idle)
+        )
         return Search(state, watch, threshold, lapse, gap, status)
 
-    watch = start.watch._replace(estimate=jnp.inf + 0 * tol)
+    watch = start.watch._replace(estimate=unknown)
     if "dual" in start.saved:  # a warm start may need no epoch at all
         _, estimate, violation = test.estimate(method.report(test.problem, state))
         watch = watch._replace(estimate=estimate, violation=violation)
-    search = Search(state, watch, first_threshold, watch.epochs, jnp.inf + 0 * tol, start.status)
+    search = Search(state, watch, first_threshold, watch.epochs, unknown, start.status)
     state, watch, _, _, gap, status = lax.while_loop(lambda s: s.status == RUNNING, tested, search)
     ending = Ending(method.save(state), state.passes, watch, gap, status)
     return ending, method.report(test.problem, state)

@@ -58,6 +58,14 @@ def _folded(values: Array) -> Array:
     return jnp.pad(values, (0, -len(values) % STAGE)).reshape(-1, STAGE)
 
 
+def kept_in_loop(values: Any, changing: Any) -> Any:
+    """The values, tied to something that changes in a loop which mostly runs once.
+
+    XLA would otherwise compute each term in them ahead of the loop, in a kernel of its own.
+    """
+    return lax.optimization_barrier((values, changing))[0]
+
+
 def diagonal_of(matrix: Array) -> Array:
     """`jnp.diagonal` as a slice, which needs no kernel of its own."""
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))

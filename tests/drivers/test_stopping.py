@@ -138,7 +138,7 @@ def test_a_large_matrix_is_centred_without_a_copy():
 
 def test_products_of_a_large_centred_matrix_do_not_cancel():
     rng = np.random.default_rng(0)
-    X = np.float32(rng.normal(size=(600_000, 4)) + np.array([0, 1e5, 0, 1e3]))
+    X = np.float32(rng.normal(size=(1_100_000, 4)) + np.array([0, 1e5, 0, 1e3]))
     rows, x = losses.squared(X, X[:, 0], intercept=True).centred().X, np.float32([1, 2, 3, 4])
     centred = X.astype(float) - np.asarray(rows.shift, float)
     assert np.abs(centred.mean(axis=0)).max() < 0.01

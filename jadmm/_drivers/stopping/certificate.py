@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._linalg import divide, dot, epsilon, largest
+from ..._linalg import divide, dot, epsilon, kept_in_loop, largest
 from ..._linalg.krylov import factored_cg
 from ..._problem import Problem
 from ..._settings import CHEAP_COLUMNS, KRYLOV_STEPS, ROUNDING_UNITS
@@ -141,8 +141,7 @@ def _repaired(
         return excess, excess <= 1
 
     def next_round(old: _Round) -> _Round:
-        # Most repairs take one round. XLA would compute and hold each term in t ahead of the loop.
-        t = lax.optimization_barrier((at_x, old.number))[0]
+        t = kept_in_loop(at_x, old.number)  # on a tall X, its terms would take much memory
         V = free_to_turn(problem, weights(old), multiplier.u, natural)
         step, _ = factored_cg(
             lambda v: Repair(v, V.times(A.matvec(v))),
@@ -183,7 +182,5 @@ def _repaired(
         return wanted & (old.number < settings.ROUNDS)
 
     last = lax.while_loop(unfinished, next_round, start)
-    trivial = jnp.where(
-        is_non_negative(problem), size + dot(jnp.abs(multiplier.u), multiplier.violation), jnp.inf
-    )
+    trivial = jnp.where(is_non_negative(problem), size + multiplier.hidden(multiplier.u), jnp.inf)
     return jnp.fmin(last.bound, trivial) + 4 * eps * jnp.abs(multiplier.h)

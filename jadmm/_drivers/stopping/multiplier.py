@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg import divide, dot, epsilon, total
+from ..._linalg import divide, dot, epsilon, kept_in_loop, total
 from ..._problem import Point, Problem
 from ..._settings import ROUNDING_UNITS
 from ...losses._kinked import is_kinked
@@ -54,11 +54,15 @@ class Multiplier:
         s = self.problem.subgradient(self.u - repair.dual)
         return jnp.abs(self.penalty.room(s) / self.B)
 
+    def hidden(self, u: Array) -> Array | float:
+        """What the constraint's violation may hide of the objective."""
+        return 0.0 if self.problem.is_composite else dot(jnp.abs(u), self.violation)
+
     def gap(self, u: Array) -> Array:
-        """h(y) + h*(s) - s.y for s = -B^T u, and what the constraint's violation may hide."""
+        """h(y) + h*(s) - s.y for s = -B^T u, and what is `hidden`."""
         s = self.problem.subgradient(u)
         gap = self.h + self.penalty.conjugate_inside(s) - dot(s, self.y)
-        return jnp.abs(gap if self.problem.is_composite else gap + dot(jnp.abs(u), self.violation))
+        return jnp.abs(gap + self.hidden(u))
 
     def allowance(self, budget: Array, first_order: bool) -> Array:
         """For each column, an |e_j| that step 2 can place at a cost of about `budget`.
@@ -82,7 +86,7 @@ class Multiplier:
 
     def finished(self, repair: Repair, e: Array) -> tuple[Array, Array]:
         """The factor on the whole dual point, and the gaps of h and the ridge: inf if e stays."""
-        problem, x, ridge = self.problem, self.x, self.ridge
+        problem, (x, ridge) = self.problem, kept_in_loop((self.x, self.ridge), e)
         rounding = jnp.clip(e, -self.noise, self.noise)
         e = e - rounding
         # The ridge takes e_j at the cost e_j^2 / (2 l2), and the rows at h |e_j| / radius at most.

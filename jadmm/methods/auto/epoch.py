@@ -4,8 +4,6 @@ Whatever adapts is either differentiated or piecewise constant, so that the deri
 is that of its output.
 """
 
-from collections.abc import Mapping
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,7 +40,7 @@ class AutoState(State):
     beta: Array  # zero until the first metric gives it a scale
     barrier: Array | None  # the mu that beta was set for, where groups have two
     leeway: Array  # the factor by which beta may differ from a cold start's
-    care: Array  # the factor on the first floor and the first damping
+    care: Array  # the factors on the first floor and the first damping
     metric: Metric
     basis: Array
     objective: Array
@@ -54,8 +52,8 @@ def survey_at(
     problem: Problem, state: AutoState, plan: Plan, pool: Pool | None
 ) -> tuple[Curvature, Survey]:
     """Steps 1 to 3: the rows' curvature W, the batches and the metric M."""
-    loss, floor = problem.loss, settings.CURVATURE_FLOOR * state.care
-    care, epochs = state.care, state.epochs
+    loss, floor = problem.loss, settings.CURVATURE_FLOOR * state.care[0]
+    care, epochs = state.care[1], state.epochs
     if plan.tall and pool is None:
         calm = (epochs < 3) & (care <= 1)  # where even draws suffice, three epochs mostly do
         seed = _seed(state.key, epochs)
@@ -98,6 +96,7 @@ def epoch(problem: Problem, state: AutoState, plan: Plan, pool: Pool | None) -> 
         estimator_for(curvature, metric, sample, plan),
         solve,
         plan,
+        seen.diagonal,
     )
 
     # Steps 6 to 8: the line search, beta and the momentum.
@@ -115,7 +114,8 @@ def epoch(problem: Problem, state: AutoState, plan: Plan, pool: Pool | None) -> 
     return new.replace(
         x=problem.loss.to_user(new.snapshot.x),
         y=without_remnants(fixed, new.y, span, inner.travel, new.snapshot.value),
-        beta=jnp.where(jnp.isfinite(next_beta), next_beta, beta),
+        # An epoch that ran away says nothing about beta.
+        beta=jnp.where(inner.stable & jnp.isfinite(next_beta), next_beta, beta),
         leeway=jnp.inf * old.leeway,
     )
 
@@ -209,14 +209,8 @@ def _moved(
     return state.replace(snapshot=snapshot, reach=reach, care=care, move=move), kept
 
 
-def saved_care(care: Array) -> dict[str, Array]:
-    """The stored format has one factor for the floor and one for the damping."""
-    return {"auto.care": jnp.stack([care, care])}
-
-
-def warm_care(saved: Mapping[str, Array], cold: Array) -> Array:
+def warm_care(care: Array) -> Array:
     """The care of a warm start, whose problem may differ: that of three good epochs at least."""
-    care = jnp.max(jnp.asarray(saved.get("auto.care", cold), cold.dtype))
     return stop_gradient(jnp.clip(care, settings.CARE_RATE**-3, 1))
 
 

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._linalg import Map, total
+from ..._linalg import Map, dot, total
 from ..._problem import Point
 from ..._settings import COPY_ENTRIES
 from ...losses._base import Curvature, Snapshot
 from .._admm import Admm
+from . import settings
 from .beta import Travel
 from .metrics import DenseMetric
 from .survey import Metric, Plan, Sample
@@ -71,6 +72,7 @@ def inner_steps(
     estimator: Estimator,
     solve: Map,
     plan: Plan,
+    diagonal: Array,
 ) -> Outcome:
     """With `plan.glides`, each step is an epoch of the paper's Algorithm 1 with b = n and m = 1."""
     problem, A, half = admm.problem, admm.problem.padded_A, plan.steps // 2
@@ -78,6 +80,9 @@ def inner_steps(
     def towards(x: Array | None, z: Array) -> Array:
         """(1 - theta) x + theta z, less the snapshot."""
         return theta * (z - snapshot.x) if x is None else x - snapshot.x + theta * (z - x)
+
+    def augmented(s: _Iterate) -> Array:
+        return admm.beta * problem.violation(s.Az, s.y) ** 2
 
     @jax.checkpoint
     def step(carry: tuple[_Iterate, Any], inputs: tuple[Array, Any]) -> tuple[Any, None]:
@@ -99,9 +104,11 @@ def inner_steps(
     last, sums = lax.scan(step, (first, zeros), (settled.astype(z.dtype), estimator.batches))[0]
     z_mean, dual_mean = sums[0] / half, sums[1] / half
     x = snapshot.x + towards(None, z_mean) if last.x is None else last.x
+    growth = total(augmented(last) / settings.RUNAWAY - augmented(first) - u * first.lam)
+    energy = jnp.abs(snapshot.value) + dot(snapshot.gradient, snapshot.gradient / diagonal)
     return Outcome(
         last=Point(last.z, last.y, admm.beta * last.lam),
         proposal=Point(x, last.y, dual_mean),
         travel=Travel(sums[2], sums[3], lax.stop_gradient(2 * abs(last.z - z_mean))),
-        stable=jnp.isfinite(total(last.lam)),
+        stable=growth <= energy,
     )

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._linalg import dot, epsilon
@@ -42,7 +43,6 @@ def line_search(
         done = whole | hopeless | (~better & (best[0] > 0)) | (fraction < epsilon(value) ** 0.75)
         return fraction / 2, choose(better, jnp.stack([fraction, value, merit]), best), done
 
-    one = jnp.ones_like(old.value)
-    start = (one, jnp.stack([0 * one, old.value, 0 * one]), jnp.asarray(False))
+    start = (jnp.ones_like(old.value), np.zeros(3, old.value.dtype), jnp.asarray(False))
     best = lax.while_loop(lambda search: ~search[-1], halve, start)[1]
-    return best[0], best[1]
+    return best[0], jnp.where(best[0] > 0, best[1], old.value)

@@ -20,7 +20,7 @@ from ...losses._kinked import is_kinked
 from ...losses._linear import LinearLoss
 from .._base import Method, Pool, Report, State, lanes_within_memory
 from . import settings
-from .epoch import AutoState, epoch, objective_at, saved_care, survey_at, warm_care
+from .epoch import AutoState, epoch, objective_at, survey_at, warm_care
 from .groups import groups_of
 from .plan import Plan, plan_for, wide_lanes
 from .survey import first_basis
@@ -28,7 +28,7 @@ from .survey import first_basis
 
 class Auto(Method[AutoState]):
     name = "auto"
-    carried = ("beta", "diagonal")
+    carried = ("beta", "care", "diagonal")
     centres = True
 
     pool: Pool | None
@@ -97,7 +97,7 @@ class Auto(Method[AutoState]):
             beta=jnp.zeros_like(state.dual),
             barrier=jnp.inf * one if plan.direct and groups_of(problem) is not None else None,
             leeway=one,
-            care=one,
+            care=jnp.ones(2, loss.dtype),
             metric=None,  # type: ignore[arg-type]
             basis=first_basis(loss, plan),
             objective=jnp.inf * one,
@@ -114,7 +114,6 @@ class Auto(Method[AutoState]):
 
     def save(self, state: AutoState) -> dict[str, Array]:
         own = {"auto.objective": state.objective, "auto.barrier": state.barrier}
-        own |= saved_care(state.care)
         return super().save(state) | {name: v for name, v in own.items() if v is not None}
 
     def resume(self, problem: Problem, state: AutoState, saved: Mapping[str, Array]) -> AutoState:
@@ -131,7 +130,7 @@ class Auto(Method[AutoState]):
         return resumed.replace(
             beta=stop_gradient(resumed.beta),
             leeway=jnp.where(same, jnp.inf, settings.BETA_RATE**2 * state.leeway),
-            care=warm_care(saved, state.care),
+            care=warm_care(resumed.care),
         )
 
     def report(self, problem: Problem, state: AutoState) -> Report:

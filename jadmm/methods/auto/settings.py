@@ -19,6 +19,8 @@ BETA_RATE = 4.0
 DRAG = 0.3
 # An entry of y whose curvature cost is below this share of f cannot be told from zero.
 REMNANT = 1e-6
+# Steps that multiply the augmented term by this much have run away, and their multiplier with them.
+RUNAWAY = 1e3
 # An epoch that cuts the error by this factor is doing well, and momentum would only slow it.
 FAST_PROGRESS = 0.3
 # Where every step has momentum, an epoch's thetas add up to this. Less suits flatter problems.

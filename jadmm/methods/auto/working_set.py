@@ -18,7 +18,7 @@ from ...losses._base import Snapshot
 from ...penalties._norms import Norm
 from .._base import Pool, Report, State
 from . import settings
-from .epoch import saved_care, warm_care
+from .epoch import warm_care
 from .metrics import Metric
 from .plan import wide_lanes
 from .restriction import Restriction, graph_of, restriction
@@ -67,7 +67,7 @@ class SetState(State):
 
 
 class WorkingSet(Wrapper[SetState]):
-    carried = ("beta",)
+    carried = ("beta", "care")
 
     size: int = static()
 
@@ -92,7 +92,7 @@ class WorkingSet(Wrapper[SetState]):
             free=free,
             beta=jnp.zeros_like(state.dual),
             leeway=settings.BETA_RATE**2 * one,
-            care=one,
+            care=jnp.ones(2, one.dtype),
             reach=jnp.zeros_like(
                 snapshot.predictions, shape=0 if problem.loss.is_quadratic else None
             ),
@@ -152,10 +152,11 @@ class WorkingSet(Wrapper[SetState]):
 
     def save(self, state: SetState) -> dict[str, Array]:
         own = {"auto.diagonal": state.diagonal, "auto.objective": state.objective}
-        return super().save(state) | own | saved_care(state.care)
+        return super().save(state) | own
 
     def resume(self, problem: Problem, state: SetState, saved: Mapping[str, Array]) -> SetState:
-        return super().resume(problem, state, saved).replace(care=warm_care(saved, state.care))
+        resumed = super().resume(problem, state, saved)
+        return resumed.replace(care=warm_care(resumed.care))
 
 
 def _multipliers(
