@@ -41,6 +41,11 @@ def test_fused_columns_of_very_different_scales_in_the_wide_metric():
     [
         ("finite_sum-l1-graph-dense", [161], False),  # f is flat, and h is all of the objective
         ("own_squared-l1-identity-float32-intercept", [226], False),  # the intercept's rounding
+        (
+            "huber_hinge-l1-matrix-dense-intercept",
+            [74],
+            True,
+        ),  # an optimum of zero, where f is flat
         ("multinomial-l1-graph_guided-dense-intercept", [27, 104, 199], True),  # a flat direction
     ],
 )

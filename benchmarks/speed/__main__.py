@@ -27,7 +27,7 @@ class Section(NamedTuple):
 SECTIONS = {
     section.entries.__name__: section
     for section in (
-        Section(startup.first_call, 3, "the README"),
+        Section(startup.first_call, 4, "the README"),
         Section(races.sweeps, 2, "higgs"),
         Section(races.paths, 1.5, "higgs"),
         Section(races.long, 4, "trend"),

@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -87,7 +87,9 @@ def first_call(options: Options) -> Iterator[Entry]:
     yield Entry("fusions", "fusions in `solve` on a9a", _fusions)
     for name, code in FIRST_CALLS.items():
         yield Entry("first call", name, functools.partial(_first_call, *code))
-    yield Entry("process", "a9a, a whole process with its imports", _whole_process)
+    yield Entry(
+        "process", "a9a, a whole process with its imports", lambda: _best_of_two(_whole_process)
+    )
 
 
 def _count_fusions() -> int:
@@ -102,7 +104,14 @@ def _first_call(setup: str, work: str) -> Row:
     lines = IMPORT, setup, "start = time.perf_counter()", work, "print(time.perf_counter() - start)"
     packages = {"jadmm": release.ROOT, release.RELEASE: release.folder()}
     code = "\n".join(lines)
-    return {name: float(in_new_process(code, path).result) for name, path in packages.items()}
+    return _best_of_two(
+        lambda: {name: float(in_new_process(code, path).result) for name, path in packages.items()}
+    )
+
+
+def _best_of_two(measure: Callable[[], Row]) -> Row:
+    first, second = measure(), measure()
+    return {name: min(first[name], second[name]) for name in first}
 
 
 def _whole_process() -> Row:

@@ -86,13 +86,14 @@ def zero_levels(problem: Problem, report: Report, spread: Array) -> ZeroLevels:
     unit = ROUNDING_UNITS * eps
     # Where x is large and cancels, rounding blurs real differences, so the level has a cap.
     f = jnp.minimum(unit**2 * dot(diagonal, x**2), default_tol(x.dtype) * eps * spread)
-    # An x near zero is blurred on its columns' scale, which a tiny column would make huge.
+    # An x near zero is blurred on its columns' scale, which a tiny column or a flat loss would make
+    # huge, so that level has a cap too.
     radius = problem.multiplier_sizes(y)
     slopes = unit * problem.padded_A.entries(x.dtype).map(jnp.abs).rmatvec(radius)
-    scale, gradient = spread, report.snapshot.gradient
+    scale, gradient, most = spread, report.snapshot.gradient, eps
     if not (problem.loss.has_conjugate and problem.penalty.has_conjugate):
         # Where every term of f(0) is zero, as for a linear loss, the slope gives the scale.
-        scale = jnp.where(spread > 0, spread, dot(gradient, gradient / diagonal))
-    near_zero = jnp.minimum(dot(slopes, jnp.sqrt(scale / diagonal)), eps**0.75 * scale)
+        scale, most = jnp.where(spread > 0, spread, dot(gradient, gradient / diagonal)), eps**0.75
+    near_zero = jnp.minimum(dot(slopes, jnp.sqrt(scale / diagonal)), most * scale)
     h = jnp.minimum(dot(slopes, jnp.abs(x)), default_tol(x.dtype) * spread) + near_zero
     return ZeroLevels(jnp.where(spread > 0, f, near_zero), h)

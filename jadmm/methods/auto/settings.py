@@ -57,6 +57,5 @@ TALL_SHARE = 1024
 HESSIAN_BATCHES = 8
 # A wide problem's batch has this many rows per column: with fewer, its noise would set the step.
 WIDE_BATCH = 8
-# Directions in the low-rank part. Each costs a pass over sparse rows, and little over dense ones.
-SPARSE_RANK = 4
-DENSE_RANK = 32
+# Passes over X that find the low-rank part. One takes a direction, or several if X is dense.
+RANK_PASSES = 4

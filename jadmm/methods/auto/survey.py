@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from ..._linalg import epsilon, noise, positive
 from ..._problem import Problem
+from ..._settings import CPU_LANES
 from ...losses import Loss
 from ...losses._base import Curvature
 from ...losses._kinked import is_kinked
@@ -28,7 +29,7 @@ def first_basis(loss: Loss, plan: Plan) -> Array:
     """Random directions from which a wide problem's low-rank part is found."""
     if plan.narrow or plan.exact:
         return jnp.zeros((0, loss.size), loss.dtype)
-    rank = settings.SPARSE_RANK if loss.storage.is_sparse else settings.DENSE_RANK
+    rank = settings.RANK_PASSES * (1 if loss.storage.is_sparse else CPU_LANES)
     rank = 1 if loss.storage.is_matrix_free else rank  # each direction takes four copies of x
     return noise((min(rank, loss.size), loss.size), loss.dtype) - 0.5
 
