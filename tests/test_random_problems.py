@@ -45,7 +45,7 @@ def test_fused_columns_of_very_different_scales_in_the_wide_metric():
             "huber_hinge-l1-matrix-dense-intercept",
             [74],
             True,
-        ),  # an optimum of zero, where f is flat
+        ),  # a flat f, and an optimum of 0
         ("multinomial-l1-graph_guided-dense-intercept", [27, 104, 199], True),  # a flat direction
     ],
 )
