@@ -43,7 +43,7 @@ def _blended(problem: Problem, values: Array) -> Array:
 
 def beta_range(problem: Problem, metric: Metric, snapshot: Snapshot, point: Point) -> BetaRange:
     curvature, exact = metric.natural_beta(problem.padded_A), metric.exact_rows(problem)
-    natural, first, eps = curvature, curvature, epsilon(curvature)
+    natural, first, needed, eps = curvature, curvature, curvature, epsilon(curvature)
     if (diagonal := problem.B_diagonal) is not None:
         gain = largest(snapshot.gradient**2 / metric.diagonal) / 2
         energy = jnp.maximum(jnp.abs(snapshot.value) + problem.penalty.value(point.y), gain)
@@ -53,7 +53,15 @@ def beta_range(problem: Problem, metric: Metric, snapshot: Snapshot, point: Poin
         natural = _blended(problem, curvature + least)
         share = jnp.where(least > 0, least / natural, 1e-4)
         first = pooled(problem, natural * jnp.sqrt(jnp.sqrt(share)))
-    highest = natural * metric.beta_limit(problem)
+        # A strength far past what holds y at zero leaves the multipliers well inside their bounds.
+        # A row's own share would not do: with too low a beta, its multiplier never gets to grow.
+        shares = jnp.minimum(divide(point.dual, radius) ** 2, 1)
+        needed = _blended(problem, curvature + least * divide(shares.sum(), (radius > 0).sum()))
+    highest, storage = natural * metric.beta_limit(problem), problem.loss.storage
+    if not metric.is_exact and (storage.is_sparse or storage.is_matrix_free):
+        # On a map or an image, linearised rows fuse whole regions, which a step then moves by the
+        # share needed / beta of their way. An epoch's steps must be able to cover it.
+        highest = jnp.where(exact, highest, settings.STEPS * needed)
     if diagonal is not None:
         highest = -pooled(problem, -highest)
     return BetaRange(natural, first, natural * eps, highest, exact)
