@@ -57,11 +57,9 @@ def beta_range(problem: Problem, metric: Metric, snapshot: Snapshot, point: Poin
         # A row's own share would not do: with too low a beta, its multiplier never gets to grow.
         shares = jnp.minimum(divide(point.dual, radius) ** 2, 1)
         needed = _blended(problem, curvature + least * divide(shares.sum(), (radius > 0).sum()))
-    highest, storage = natural * metric.beta_limit(problem), problem.loss.storage
-    if not metric.is_exact and (storage.is_sparse or storage.is_matrix_free):
-        # On a map or an image, linearised rows fuse whole regions, which a step then moves by the
-        # share needed / beta of their way. An epoch's steps must be able to cover it.
-        highest = jnp.where(exact, highest, settings.STEPS * needed)
+    # A step moves the columns that linearised rows fuse by about the share needed / beta of their
+    # way, and an epoch's steps must be able to cover it.
+    highest = jnp.where(exact, natural * metric.beta_limit(problem), settings.STEPS * needed)
     if diagonal is not None:
         highest = -pooled(problem, -highest)
     return BetaRange(natural, first, natural * eps, highest, exact)

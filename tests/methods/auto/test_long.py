@@ -141,3 +141,18 @@ def test_the_derivative_of_an_optimum_on_a_grid_averages_over_fused_regions():
     regions = sp.csgraph.connected_components(fused.T @ fused)[1]
     expected = (np.bincount(regions, probe) / np.bincount(regions))[regions]
     np.testing.assert_allclose(gradient, expected, atol=1e-5)
+
+
+def test_large_fused_regions_on_linearised_rows():
+    side, rng = 100, np.random.default_rng(0)
+    cells, signal = rng.permutation(side**2).reshape(side, side), rng.normal(size=side**2)
+    edges = np.vstack([np.c_[c[1:].ravel(), c[:-1].ravel()] for c in (cells, cells.T)])
+    signal[cells[:, : side // 2]] += 1
+    loss = losses.squared(sp.eye_array(side**2, format="csr"), signal)
+
+    @jax.jit
+    def solve(edges):  # traced edges have no factors
+        A = operators.graph(edges, side**2)
+        return jadmm.solve(jadmm.Problem(loss, penalties.l1(1 / side**2), A), max_epochs=60)
+
+    assert solve(edges).converged
