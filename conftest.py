@@ -1,5 +1,6 @@
 """JAX's settings for the tests and the docstring examples."""
 
+import ctypes
 import gc
 import importlib.metadata
 import os
@@ -9,7 +10,12 @@ from pathlib import Path
 import pytest
 
 # The tests' problems are small, so compiling takes nearly all the time. These flags halve it.
-FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops,"
+    "while-loop-trip-count-annotator",
+]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
@@ -47,13 +53,26 @@ def pytest_configure():
     hypothesis.settings.load_profile("seeded")
 
 
+# A worker frees its compiled programs past this many bytes, or this many memory maps. Each kernel
+# takes some, and Linux ends a process that has about 65,000.
+MOST_BYTES, MOST_MAPS = 1.5e9, 35_000
+_kept = [0]  # the bytes that were left the last time
+
+
+def _resident():
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+
 @pytest.fixture(autouse=True)
 def _free_compiled_programs():
-    """Each compiled kernel takes memory maps, and Linux ends a process that has about 65,000."""
     yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+    if not (maps := Path("/proc/self/maps")).exists():
+        return
+    if _resident() > max(MOST_BYTES, 1.2 * _kept[0]) or maps.read_bytes().count(b"\n") > MOST_MAPS:
         import jax
 
         jax.clear_caches()
         gc.collect()
+        if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # glibc keeps freed memory
+            trim(0)
+        _kept[0] = _resident()

@@ -5,6 +5,7 @@ use_directory_urls: false  # so that the site also opens from disk
 hooks: [docs/hooks.py]
 exclude_docs: |
   hooks.py
+  rules.py
   __pycache__/
 not_in_nav: examples/*.md
 extra_css: [style.css]
@@ -60,7 +61,9 @@ nav:
   - How to:
       - how-to/choose-a-model.md
       - how-to/choose-a-strength.md
+      - how-to/fuse-levels.md
       - how-to/statuses.md
+      - how-to/use-as-a-layer.md
       - how-to/compile-less.md
       - how-to/own-loss-or-penalty.md
       - how-to/many-devices.md
@@ -68,18 +71,24 @@ nav:
   - Topics:
       - problems.md
       - losses.md
+      - survival.md
       - estimators.md
       - translation.md
       - sweeps.md
       - derivatives.md
       - converged.md
+      - polishing.md
       - precision.md
       - scaling.md
+      - which-method.md
       - methods.md
   - Mathematics:
       - notation.md
-      - auto.md
-      - linear-step.md
+      - prox-newton.md
+      - preconditioned-asvrg.md
+      - wrappers.md
+      - batches.md
+      - hessians.md
       - certificate.md
       - paper.md
   - Extending:
@@ -88,6 +97,7 @@ nav:
       - extending/operator.md
       - extending/method.md
       - architecture.md
+      - tuning.md
   - Reference:
       - api.md
       - reference/jadmm.md
@@ -95,9 +105,11 @@ nav:
       - reference/penalties.md
       - reference/operators.md
       - reference/methods.md
+      - reference/selection.md
       - reference/estimators.md
       - reference/graphs.md
       - reference/plot.md
       - reference/sharding.md
       - reference/testing.md
       - reference/theory.md
+      - timings.md

@@ -1,56 +1,60 @@
 """Turns off each heuristic of `auto` and of the stopping test in turn, and shows what it was worth.
 
-It counts epochs and solved problems, not seconds, so a busy machine does not matter. The line of
-the table is an argument of the compiled solver, so each shape compiles once for all the lines.
+It counts epochs and solved problems, not seconds, so a busy machine does not matter. The constants
+are part of the compiled solver, so each line compiles each shape again.
 """
 
 import argparse
 import ast
 import collections
+import contextlib
 import functools
 import importlib
 import itertools
 import multiprocessing
+import sys
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import joblib
 import numpy as np
 
 import jadmm
-from tests.random_problems import draws, running, trials
+from tests.random_problems import draws, running, structures, trials
 
 from .reference import datasets, structured
 from .speed import signals, tasks
 from .speed.timing import GAP, geometric_mean
 
-SETTINGS = ("jadmm.methods.auto.settings", "jadmm._drivers.stopping.settings")
-# Each heuristic, and the settings that turn it off.
+# Each heuristic, and the constants that turn it off, by their modules under jadmm.
 HEURISTICS: dict[str, dict[str, Any]] = {
-    "floor under the curvature": {"CURVATURE_FLOOR": 1e-12},
-    "damping of the exact curvature": {"DAMPING": 1e-14},
-    "adapting the floor and the damping": {"CARE_RATE": 1.0},
-    "importance sampling": {"UNIFORM_SHARE": 1e6},
-    "uniform share of draws": {"UNIFORM_SHARE": 1e-9},
-    "adapting beta": {"BETA_RATE": 1.0},
-    "drag of linearised rows": {"DRAG": 0.0},
-    "zeroing of remnants": {"REMNANT": 0.0},
-    "guard against steps that run away": {"RUNAWAY": 1e30},
-    "momentum between epochs": {"FAST_PROGRESS": np.inf},
-    "waiting to start momentum": {"FAST_PROGRESS": 0.0},
-    "factor on theta at every step": {"GLIDE": 1.0},
-    "over-relaxation": {"RELAXATION": 1.0},
-    "factor on the barrier": {"BARRIER": 1.0},
-    "faster beta where K is exact": {"DIRECT_BETA_RATE": 4.0},
-    "high first beta on bounded differences": {"FIRST_RUN": 1.0},
-    "waiting for held rows under a kink": {"HELD_ROWS": 1e9},
-    "flow along the graph's edges": {"FLOW_STEPS": 0},
-    "further rounds of repair": {"ROUNDS": 1},
-    "margin on Newton's estimate": {"NEWTON_MARGIN": 1.0},
-    "limit on what the penalty absorbs": {"ABSORPTION": 1.0},
+    "floor under the curvature": {"methods._second_order.CURVATURE_FLOOR": 1e-12},
+    "damping of the exact curvature": {"_kkt.base.DAMPING": 1e-14},
+    "adapting the floor and the damping": {"methods._second_order.DAMPING_RATE": 1.0},
+    "importance sampling": {"_kkt.sampling.UNIFORM_SHARE": 1e6},
+    "uniform share of draws": {"_kkt.sampling.UNIFORM_SHARE": 1e-9},
+    "adapting beta": {"methods._beta.RATE": 1.0, "methods._barrier.RATE": 1.0},
+    "common move of linearised rows": {"methods._beta.COMMON_MOVE": 0.0},
+    "zeroing of negligible entries": {"methods._beta.NEGLIGIBLE": 0.0},
+    "guard against divergence": {"methods.preconditioned_asvrg.DIVERGENCE": 1e30},
+    "momentum between epochs": {"methods.preconditioned_asvrg.FAST_PROGRESS": np.inf},
+    "waiting to start momentum": {"methods.preconditioned_asvrg.FAST_PROGRESS": 0.0},
+    "over-relaxation": {"methods.prox_newton.RELAXATION": 1.0},
+    "factor on the barrier": {"methods._barrier.CENTERING": 1.0},
+    "faster beta under the barrier rule": {"methods._barrier.RATE": 4.0},
+    "high first beta on bounded differences": {"methods._barrier.FIRST_RUN": 1.0},
+    "waiting for escaped rows under a kink": {
+        "methods.smoothing.ESCAPED_ROWS": 1e9,
+        "methods.smoothing.ESCAPED_SHARE": 1.0,
+    },
+    "flow along the graph's edges": {"methods.working_set.FLOW_STEPS": 0},
+    "further rounds of repair": {"_certificate.bound.ROUNDS": 1},
+    "margin on Newton's estimate": {"_certificate.residuals.NEWTON_MARGIN": 1.0},
+    "limit on what the penalty absorbs": {"_certificate.residuals.ABSORPTION": 1.0},
 }
 MAX_EPOCHS = 200  # what is not solved counts as this many
 
@@ -63,40 +67,19 @@ class Result(NamedTuple):
     wrong: bool
 
 
-class Switchboard:
-    """Takes over the settings that the lines change. It is for a process of its own."""
-
-    def __init__(self, lines: Lines) -> None:
-        self.lines, self.usual, self.read, self.line = lines, {}, set(), None
-        changed = {name for changes in lines.values() for name in changes}
-        for module in map(importlib.import_module, SETTINGS):
-            self.usual |= {name: vars(module).pop(name) for name in changed & set(vars(module))}
-            module.__getattr__ = self.setting
-        if unknown := changed - set(self.usual):
-            raise ValueError(f"{', '.join(unknown)}: in none of {', '.join(SETTINGS)}")
-        self.compiled = jax.jit(self.traced, static_argnums=1)
-
-    def setting(self, name: str) -> Any:
-        if name not in self.usual:
-            raise AttributeError(name)
-        self.read.add(name)
-        value = self.usual[name]
-        for number, changes in enumerate(self.lines.values()):
-            if name in changes:
-                value = jnp.where(self.line == number, changes[name], value)
-        return value
-
-    def traced(self, line: Any, driver: Callable[..., Any], *arguments: Any) -> jadmm.Solution:
-        self.line = line
-        return driver(*arguments, max_epochs=MAX_EPOCHS)
-
-    def each_line(self, judge: Callable[..., list[Result]], *call: Any) -> list[list[Result]]:
-        """A line whose settings the program never reads has the results of the first."""
-        results: list[list[Result]] = []
-        for number, changes in enumerate(self.lines.values()):
-            same = results and self.read.isdisjoint(changes)
-            results.append(results[0] if same else judge(self.compiled(number, *call)))
-        return results
+@contextlib.contextmanager
+def constants(changes: dict[str, Any]) -> Iterator[None]:
+    """Sets each constant in its module, and in those that have imported it from there."""
+    with contextlib.ExitStack() as patches:
+        for path, value in changes.items():
+            home, _, name = f"jadmm.{path}".rpartition(".")
+            usual = getattr(importlib.import_module(home), name)
+            for key, module in list(sys.modules.items()):
+                if key.startswith("jadmm.") and vars(module).get(name) is usual:
+                    patches.enter_context(mock.patch.object(module, name, value))
+        jax.clear_caches()  # a compiled program has the old values
+        yield
+    jax.clear_caches()
 
 
 def _of_task(task: tasks.Task) -> tuple[Any, ...]:
@@ -110,20 +93,20 @@ def _of_task(task: tasks.Task) -> tuple[Any, ...]:
     return judge, jadmm.sweep, task.problem(), task.strengths
 
 
-def _of_draw(structure: draws.Structure, seed: int) -> tuple[Any, ...]:
-    cases = structure.cases(seed)
-    stored, known = joblib.Memory(running.CACHE, verbose=0).cache(trials.reference), {}
+def _of_draw(structure: structures.Structure, seed: int) -> tuple[Any, ...]:
+    cases = draws.cases(structure, seed)
+    known: dict[str, Any] = {}
 
     def reference(case: Any, **options: Any) -> Any:
-        if (key := (id(case), *options)) not in known:
-            known[key] = stored(case, **options)
+        if (key := joblib.hash((case.strength, options))) not in known:  # lanes differ in that
+            known[key] = trials.reference(case, **options)
         return known[key]
 
     def judge(found: jadmm.Solution) -> list[Result]:
-        outcomes = trials.outcomes_of(cases, found, seed, reference)
+        outcomes = trials.outcomes_of(cases, found, f"{structure}:{seed}", reference)
         return [Result(not each.missed, each.epochs, each.wrong) for each in outcomes]
 
-    return judge, *trials.call_for(cases, structure.variant)
+    return judge, *trials.call_for(structure, cases)
 
 
 def work(count: int) -> Iterator[tuple[str, str, list[Callable[[], tuple[Any, ...]]]]]:
@@ -148,7 +131,7 @@ def work(count: int) -> Iterator[tuple[str, str, list[Callable[[], tuple[Any, ..
     for data, graph in (("news", True), ("higgs", True), ("text", False)):
         case = functools.partial(tasks.on, data, graph=graph)
         yield "Sweeps", data, [of(lambda case=case: tasks.path(case(), 24))]
-    for structure in draws.STRUCTURES:
+    for structure in structures.structures("float64", warm=False)[::3]:
         seeds = running.seeds(structure, count)
         makers = [functools.partial(_of_draw, structure, seed) for seed in seeds]
         yield "Random problems", str(structure), makers
@@ -160,9 +143,14 @@ def measure(number: int, lines: Lines, count: int) -> list[list[Result]]:
     if column == "Random problems":
         import conftest  # noqa: F401  its XLA flags halve the time to compile
     jax.config.update("jax_enable_x64", True)
-    board = Switchboard(lines)
-    found = [board.each_line(*make()) for make in makers]
-    return [list(itertools.chain(*results)) for results in zip(*found, strict=True)]
+    warnings.simplefilter("ignore", jadmm.ConvergenceWarning)  # each status is counted
+    calls, found = [make() for make in makers], []
+    for changes in lines.values():
+        found.append([])
+        with constants(changes):
+            for judge, driver, *arguments in calls:
+                found[-1] += judge(driver(*arguments, max_epochs=MAX_EPOCHS, polish=False))
+    return found
 
 
 def _cell(results: list[Result], usual: list[Result]) -> str:
@@ -181,7 +169,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.ablation", description=__doc__)
     add = parser.add_argument
     add("heuristics", nargs="*", help=f"words from: {'; '.join(HEURISTICS)}. By default all")
-    add("--set", action="append", metavar="'NAME=VALUE;...'", help="a line with these settings")
+    add("--set", action="append", metavar="'MODULE.NAME=VALUE;...'", help="a line of your own")
     add("--only", default="", help="the jobs whose name has one of these comma-separated words")
     add("--draws", type=int, default=1000, help="as for tests.random_problems")
     add("--jobs", type=int, default=1, help="processes")

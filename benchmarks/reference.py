@@ -30,6 +30,12 @@ def datasets() -> Any:
 
 
 @functools.cache
+def layer_jobs() -> Any:
+    """The folder's batches of small problems, and an ADMM for them that is written by hand."""
+    return _module("layers")
+
+
+@functools.cache
 def structured() -> Any:
     """The folder's generators of jobs with a long x. They import its loader by name."""
     sys.modules["datasets"] = datasets()

@@ -1,16 +1,16 @@
 """Fits a cross-validated, graph-guided model to your own LIBSVM or CSV file.
 
     python examples/own_file.py data.csv --label outcome --drop id --summary
-    python examples/own_file.py data.csv --label outcome --drop id --one-hot --save model.pickle
+    python examples/own_file.py data.csv --label outcome --factors zone --save model.pickle
     python examples/own_file.py data.libsvm --regression
 
 The format, the separator, the header's line and the decimal mark are told from the contents.
+Text columns are factors, whose levels the model fuses.
 Whatever is left out gets a note, and what can be read in two ways stops with a message.
 """
 
 import argparse
 import codecs
-import csv
 import io
 import pickle
 import re
@@ -50,6 +50,8 @@ MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
 MOST_CATEGORIES = 200
 # Up to this many columns the graph is learned; beyond, that takes minutes.
 LEARNED_COLUMNS = 500
+# The most coefficients that are printed: about two screens.
+SHOWN = 100
 
 
 class Data(NamedTuple):
@@ -95,23 +97,30 @@ def read_csv(text: str, options: argparse.Namespace) -> Data:
     table = with_header(rows, options)
     label, *dropped = (find(name, table) for name in (options.label, *options.drop))
     encoded = [find(name, table) for name in options.one_hot or []]
+    factors = [find(name, table) for name in options.factors]
     if table.empty:
         raise ValueError("the file has no row of data")
     if re.fullmatch(r"(grand )?totals?:?|sum:?", table.iloc[-1, 0].lower()):
         raise ValueError(f"line {table.index[-1]} is a row of totals; delete it")
     features = table.drop(columns=[label, *dropped])
-    features = features[[name for name in features if name in encoded or usable(features[name])]]
+    named = {*encoded, *factors}
+    features = features[[name for name in features if name in named or usable(features[name])]]
     if features.empty:
         raise ValueError("the file needs a column of features beside the label")
-    if options.one_hot == []:  # "12 kg" is a number to mend, not a category
-        encoded = [name for name in features if not mostly(features[name], r"\W*\d.*|true|false")]
-    numeric = table[[name for name in (*features, label) if name not in encoded]]
+    texts = [name for name in features if name not in named and is_text(features[name])]
+    (encoded if options.one_hot == [] else factors).extend(texts)
+    numeric = table[[name for name in (*features, label) if name not in (*encoded, *factors)]]
     decimal = options.decimal or decimal_mark(numeric, separator)
-    columns = [
-        one_hot(column) if name in encoded else numbers(column, decimal)
-        for name, column in features.items()
-    ]
-    X = pd.concat(columns, axis=1).reset_index(drop=True)
+
+    def converted(name: str, column: pd.Series) -> Any:
+        if name in encoded:
+            return pd.get_dummies(factor(column), prefix=name, prefix_sep="=", dtype=float)
+        if name in texts and column.is_unique:
+            advice = "--drop it if it is an id, or name it in --factors or --one-hot"
+            refuse(column, column.index, f"is text, and no value occurs twice; {advice}")
+        return factor(column) if name in factors else numbers(column, decimal)
+
+    X = pd.concat([converted(*item) for item in features.items()], axis=1).reset_index(drop=True)
     refuse(table[label], table[label].str.lower().isin(MISSING), "is a missing label")
     quantity = options.regression or mostly(table[label], NUMBER[decimal])
     y = numbers(table[label], decimal) if quantity else categories(table[label])
@@ -120,21 +129,55 @@ def read_csv(text: str, options: argparse.Namespace) -> Data:
 
 def split(text: str) -> tuple[dict[int, list[str]], str]:
     """The trimmed cells of each row that has any, by line number, and their separator."""
-
-    def rows(text: str, separator: str) -> dict[int, list[str]]:
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        trimmed = ([unicodedata.normalize("NFC", cell).strip() for cell in row] for row in reader)
-        return dict((reader.line_num, row) for row in trimmed if any(row))
-
-    def agreeing(separator: str) -> int:
-        widths = Counter(len(row) for row in rows(text[:100_000], separator).values())
-        return max((count for width, count in widths.items() if width > 1), default=0)
-
     if stated := re.match(r'(\s*)"?sep=(.).*', text, re.IGNORECASE):  # a line for Excel
-        return rows(stated[1] + text[stated.end() :], stated[2]), stated[2]
+        return cells(stated[1] + text[stated.end() :], stated[2]), stated[2]
+    lines = re.sub(r'"[^"\n]*"', "x", text[:100_000]).split("\n")
+
+    def agreeing(mark: str) -> int:
+        counts = Counter(line.count(mark) for line in lines if line.strip(f"{mark} "))
+        return max((rows for marks, rows in counts.items() if marks), default=0)
+
     # Commas may be decimal marks, so another separator wins if it splits half as many rows alike.
     separator = max("\t;|,", key=lambda mark: agreeing(mark) * (1 if mark == "," else 2))
-    return rows(text, separator), separator
+    return cells(text, separator), separator
+
+
+def cells(text: str, separator: str) -> dict[int, list[str]]:
+    """pandas pads short rows and numbers no lines, so both are told from the text afterwards."""
+    text = unicodedata.normalize("NFC", text)
+    lines, rows, line = text.split("\n"), {}, 1
+    for row in padded_cells(text, separator, max(own.count(separator) for own in lines) + 1):
+        joined = "".join(row)
+        span = 1 + joined.count("\n")
+        marks = [own.count(separator) for own in lines[line - 1 : line - 1 + span] if own.strip()]
+        width = 1 + sum(marks) - joined.count(separator)
+        # Two stray quotes make one cell of all the rows between them.
+        if span > 1 and width > 1 and min(marks) >= width - 1:
+            raise ValueError(
+                f"a quote on line {line} is closed only on line {line + span - 1}, and the lines "
+                "look like rows; close it, or remove the line breaks from the cell"
+            )
+        if joined.strip():
+            rows[line] = [cell.strip() for cell in row[:width]]
+        line += span
+    return rows
+
+
+def padded_cells(text: str, separator: str, width: int) -> list[list[str]]:
+    """Every row, blank ones too, as text. A first row of separators sets the width."""
+    as_text = {"header": None, "dtype": object, "na_filter": False, "skip_blank_lines": False}
+    source = io.StringIO(f"{separator * width}\n{text}")
+    try:
+        table = pd.read_csv(source, sep=separator, skipinitialspace=True, **as_text)
+    except pd.errors.ParserError as error:
+        if longer := re.search(r"saw (\d+)", str(error)):  # a row that spans lines
+            return padded_cells(text, separator, int(longer[1]))
+        if "EOF inside string" not in str(error):
+            raise
+        *closed, _ = padded_cells(f'{text}"', separator, width)
+        line = 1 + sum(1 + "".join(row).count("\n") for row in closed)
+        raise ValueError(f"line {line} opens a quote that is never closed") from None
+    return table.to_numpy()[1:].tolist()
 
 
 def with_header(rows: dict[int, list[str]], options: argparse.Namespace) -> pd.DataFrame:
@@ -213,7 +256,7 @@ def parsed(cells: pd.Series, decimal: str) -> pd.Series:
 
 def numbers(column: pd.Series, decimal: str) -> pd.Series:
     values = parsed(column, decimal)
-    advice = "mend it, --drop or --one-hot the column, or set --decimal"
+    advice = "mend it, name the column in --drop or --factors, or set --decimal"
     refuse(column, ~np.isfinite(values), f"is not a number; {advice}")
     return values
 
@@ -221,14 +264,21 @@ def numbers(column: pd.Series, decimal: str) -> pd.Series:
 def categories(column: pd.Series) -> pd.Series:
     keys = column.str.normalize("NFKC").str.casefold().str.rstrip(".")
     slips = column != column.groupby(keys).transform("first")
-    refuse(column, slips, "differs from an earlier value only in its case, width or a period")
+    refuse(column, slips, "differs from an earlier value only in its case, spacing or a period")
     return column
 
 
-def one_hot(column: pd.Series) -> pd.DataFrame:
+def factor(column: pd.Series) -> pd.Series:
+    advice = "give it a name of its own, such as unknown, or --drop the column"
+    refuse(column, column.str.lower().isin(MISSING), f"is a missing value; {advice}")
     if (count := column.nunique()) > MOST_CATEGORIES:
         raise ValueError(f"column {column.name!r} has {count} different values; --drop it")
-    return pd.get_dummies(categories(column), prefix=column.name, prefix_sep="=", dtype=float)
+    return categories(column).astype("category")  # so that held-out levels are known to the model
+
+
+def is_text(column: pd.Series) -> bool:
+    """Not a column of "12 kg", which is a number to mend."""
+    return not mostly(column, r"\W*\d.*|true|false")
 
 
 def mostly(column: pd.Series, pattern: str) -> bool:
@@ -247,9 +297,13 @@ def refuse(column: pd.Series, bad: Any, reason: str) -> None:
 
 def summarise(data: Data, regression: bool) -> None:
     print(f"{data.X.shape[0]} rows and {data.X.shape[1]} features")
-    means = np.asarray(data.X.mean(axis=0)).ravel()
-    for name, mean in list(zip(data.names, means, strict=True))[:10]:
-        print(f"  {name}: mean {mean:.6g}")
+    shown = data.X if isinstance(data.X, pd.DataFrame) else pd.DataFrame(data.X[:, :10].toarray())
+    for name, (_, column) in zip(data.names[:10], shown.items(), strict=False):
+        if column.dtype == "category":
+            counts = column.value_counts(sort=False)
+            print(f"  {name}: {len(counts)} levels, {counts.head(10).to_dict()}")
+        else:
+            print(f"  {name}: mean {column.mean():.6g}")
     if regression:
         print(f"{data.label}: mean {data.y.mean():.6g}, from {data.y.min():g} to {data.y.max():g}")
     else:
@@ -260,8 +314,6 @@ def summarise(data: Data, regression: bool) -> None:
 def fit(data: Data, options: argparse.Namespace) -> Any:
     """Scores a model on a held-out quarter of the rows. The rest choose l1 by cross-validation."""
     from sklearn.model_selection import train_test_split
-    from sklearn.pipeline import make_pipeline
-    from sklearn.preprocessing import StandardScaler
 
     from jadmm.estimators import GraphGuidedClassifierCV, GraphGuidedRegressorCV
 
@@ -272,18 +324,20 @@ def fit(data: Data, options: argparse.Namespace) -> Any:
     )
     estimator = GraphGuidedRegressorCV if options.regression else GraphGuidedClassifierCV
     graph = "learn" if len(data.names) <= LEARNED_COLUMNS else None
-    model = estimator(options.strengths, graph=graph, cv=options.folds)
-    # The penalty compares coefficients, so columns need one scale. Centring would fill a sparse X.
-    scaler = StandardScaler(with_mean=isinstance(X, pd.DataFrame))
-    pipeline = make_pipeline(scaler, model).fit(X, y)
+    model = estimator(options.strengths, graph=graph, standardize=True, cv=options.folds).fit(X, y)
 
-    sizes = np.abs(np.atleast_2d(model.coef_)).max(axis=0)
-    largest = [data.names[j] for j in np.argsort(-sizes, kind="stable")[:10] if sizes[j]]
+    summary = model.summary().fillna({"level": ""})
+    if not isinstance(X, pd.DataFrame):
+        summary["column"] = np.array(data.names)[summary["column"]]
     print(f"l1 = {model.l1_:.3g}, on a graph of {len(model.edges_)} edges")
-    print(f"{np.count_nonzero(sizes)} features kept; the largest are {', '.join(largest)}")
-    score = pipeline.score(X_test, y_test)
+    if len(summary) > SHOWN:
+        kept = summary[summary["coefficient"] != 0]
+        print(f"{len(kept)} of {len(summary)} coefficients are not 0; the largest are:")
+        summary = kept.loc[kept["coefficient"].abs().nlargest(SHOWN).index.sort_values()]
+    print(summary.to_string(index=False, float_format="{:.4g}".format))
+    score = model.score(X_test, y_test)
     print(f"held-out {'R^2' if options.regression else 'accuracy'}: {score:.3f}")
-    return pipeline
+    return model
 
 
 def parse(arguments: list[str] | None = None) -> argparse.Namespace:
@@ -296,27 +350,30 @@ def parse(arguments: list[str] | None = None) -> argparse.Namespace:
     add("--regression", action="store_true", help="the label is a quantity, not a class")
     add("--label", help="CSV: the column to predict")
     add("--drop", nargs="+", default=[], metavar="COLUMN", help="CSV: columns to leave out")
-    add("--one-hot", nargs="*", metavar="COLUMN", help="CSV: encode these, or all text columns")
+    add("--factors", nargs="+", default=[], metavar="COLUMN", help="CSV: factors besides the text")
+    add("--one-hot", nargs="*", metavar="COLUMN", help="CSV: plain dummies for these, or all text")
     add("--no-header", action="store_true", help="CSV: name the columns 1, 2, ...")
     add("--decimal", choices=[".", ","], metavar="MARK", help="CSV: . or , if it is in doubt")
     add("--skip", type=int, default=0, metavar="LINES", help="lines to pass over at the top")
     add("--encoding", default="utf-8", help="for a file without a byte-order mark")
     add("--folds", type=int, default=5)
     add("--strengths", type=int, default=8, help="how many values of l1 to try")
-    add("--save", type=Path, metavar="PATH", help="where to pickle the fitted pipeline")
+    add("--save", type=Path, metavar="PATH", help="where to pickle the fitted model")
     return parser.parse_args(arguments)
 
 
 def main(arguments: list[str] | None = None) -> None:
     options = parse(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # the terminal may lack a level's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         data = read(options)
         summarise(data, options.regression)
         if not options.summary:
-            pipeline = fit(data, options)
+            model = fit(data, options)
             if options.save:
-                options.save.write_bytes(pickle.dumps(pipeline))
-    except (ValueError, LookupError, OSError, csv.Error) as error:
+                options.save.write_bytes(pickle.dumps(model))
+    except (ValueError, LookupError, OSError) as error:
         raise SystemExit(f"{options.file}: {error}") from None
 
 

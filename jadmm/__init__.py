@@ -3,22 +3,25 @@
 import importlib
 from types import ModuleType
 
-from . import graphs, losses, methods, operators, penalties, sharding, theory
+from . import graphs, losses, methods, operators, penalties, selection, sharding, theory
 from ._drivers.grid import strength_grid
 from ._drivers.solve import certify, run, solve
 from ._drivers.sweep import one_vs_rest, sweep
 from ._problem import Problem
 from ._pytree import static
 from ._solution import ConvergenceWarning, Solution, Status
+from .methods._explain import Explanation, explain
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "Explanation",
     "Problem",
     "Solution",
     "Status",
     "certify",
+    "explain",
     "graphs",
     "losses",
     "methods",
@@ -26,6 +29,7 @@ __all__ = [
     "operators",
     "penalties",
     "run",
+    "selection",
     "sharding",
     "solve",
     "static",

@@ -1,6 +1,7 @@
 """The problem: minimise f(x) + h(y) subject to A x + B y = c."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,7 @@ from ._data import DenseRows, inputs
 from ._linalg import dot, total
 from ._pytree import Pytree, cast_floats, is_traced
 from ._structure import Scattered, Structure, analysed, evident, shapes_of
+from ._terms import NoPenalty, Terms, combined, naming
 from .losses import Loss
 from .operators import Operator, identity
 from .operators._base import Matrix, Padded, Scaled, as_operator
@@ -28,9 +30,11 @@ class Point(NamedTuple):
 class Problem(Pytree):
     """Minimise f(x) + h(y) subject to A x + B y = c. The defaults give f(x) + h(A x).
 
+    For a sum of penalties use `from_terms`, and then `split` and `with_strengths`.
+
     Args:
         loss: f, from `jadmm.losses`, on x of shape (d,). It sets the dtype.
-        penalty: h, from `jadmm.penalties`, on y of shape (q,).
+        penalty: h, from `jadmm.penalties`, on y of shape (q,). None is no penalty.
         A: (p, d): an operator, a dense array, a SciPy sparse matrix or a BCOO. None is I.
         B: (p, q), of the same kinds. None is -I.
         c: (p,). None is 0.
@@ -47,12 +51,19 @@ class Problem(Pytree):
     B: Operator | None
     c: Array | None
     analysis: Structure | Scattered | None = None
+    terms: Terms | None = None
 
     def __init__(
-        self, loss: Loss, penalty: Penalty, A: Any = None, B: Any = None, c: Any = None
+        self,
+        loss: Loss,
+        penalty: Penalty | None = None,
+        A: Any = None,
+        B: Any = None,
+        c: Any = None,
     ) -> None:
-        if not isinstance(loss, Loss):
-            raise TypeError(f"loss must come from jadmm.losses; found {type(loss).__name__}")
+        _check_loss(loss)
+        if penalty is None:
+            penalty = NoPenalty(inputs.to_device(np.zeros(()), loss.dtype))
         if not isinstance(penalty, Penalty):
             raise TypeError(
                 f"penalty must come from jadmm.penalties; found {type(penalty).__name__}"
@@ -80,7 +91,80 @@ class Problem(Pytree):
             B=B,
             c=c,
             analysis=analysed(loss, A, penalty if B is None else None),
+            terms=None,
         )
+
+    @classmethod
+    def from_terms(cls, loss: Loss, **terms: Any) -> Self:
+        """Minimise f(x) plus named terms h_k(A_k x), which are stacked in the order given.
+
+        `sweep` and `strength_grid` then take a term by its name, and `split` cuts y into the terms.
+
+        Args:
+            loss: f, on x of shape (d,).
+            **terms: Each is a penalty, which acts on x, or a pair `(penalty, A)` with A of shape
+                (p_k, d), which acts on A x.
+
+        >>> from jadmm import losses, operators, penalties
+        >>> problem = Problem.from_terms(
+        ...     losses.squared(np.eye(3), [1.0, 2.0, 4.0]),
+        ...     lasso=penalties.l1(0.1),
+        ...     fused=(penalties.l1(0.5), operators.differences(3)),
+        ... )
+        >>> problem.A.shape
+        (5, 3)
+        """
+        _check_loss(loss)
+        if not terms:
+            return cls(loss)
+        named, penalty, A = combined(loss, terms)
+        return cls(loss, penalty, A).replace(terms=named)
+
+    def split(self, values: Any) -> dict[str, Array]:
+        """Each term's part of a solution's `y` or `dual`: (..., p) gives (..., p_k) by name.
+
+        >>> from jadmm import losses, penalties
+        >>> loss, l1 = losses.squared(np.eye(2), [1.0, 2.0]), penalties.l1(0.1)
+        >>> problem = Problem.from_terms(loss, each=l1, total=(l1, [[1.0, 1.0]]))
+        >>> problem.split([1.0, 2.0, 3.0])["total"].tolist()
+        [3.0]
+        """
+        terms, values = named_terms(self, "split"), inputs.numbers(values, "values")
+        if values.shape[-1:] != (self.y_size,):
+            raise ValueError(
+                f"split takes y or dual, whose last axis has {self.y_size} entries; "
+                f"found shape {values.shape}"
+            )
+        return terms.split(values)
+
+    def with_strengths(self, strengths: Any, *, relative: bool = False) -> Self:
+        """The problem at one point of a `sweep`'s grid.
+
+        Args:
+            strengths: The penalty's new strength, a scalar or (k,), or a dict of them by term.
+                Terms that it leaves out keep theirs.
+            relative: Whether each value multiplies the strengths that the problem has.
+
+        >>> from jadmm import losses, penalties
+        >>> problem = Problem.from_terms(losses.squared([[1.0]], [2.0]), lasso=penalties.l1(1.0))
+        >>> problem.with_strengths({"lasso": 0.25}).penalty
+        L1(strength=0.25)
+        """
+        dtype, penalty = self.loss.dtype, self.penalty
+
+        def varied(own: Penalty, value: Any, size: int) -> Penalty:
+            value = inputs.non_negative(value, "strength", max_ndim=1, dtype=dtype)
+            return (own.scaled(value) if relative else own.with_strength(value)).fitted(size, dtype)
+
+        if not isinstance(strengths, Mapping):
+            return self.replace(penalty=varied(penalty, strengths, self.y_size))
+        terms = named_terms(self, "a dict of strengths")
+        parts = terms.parts(penalty)
+        for name, value in strengths.items():
+            k = terms.place(name)
+            with naming(name):
+                parts[k] = varied(parts[k], value, terms.sizes[k])
+        return self.replace(penalty=terms.joined(parts))
 
     @property
     def structure(self) -> Structure | None:
@@ -162,7 +246,21 @@ class Problem(Pytree):
     def __repr__(self) -> str:
         parts = [repr(self.loss), repr(self.penalty), f"A={self.A!r}"]
         parts += [] if self.B is None else [f"B={self.B!r}"]
-        return f"Problem({', '.join(parts + ([] if self.c is None else ['c']))})"
+        parts += [] if self.c is None else ["c"]
+        parts += [] if self.terms is None else [f"terms={self.terms.names}"]
+        return f"Problem({', '.join(parts)})"
+
+
+def named_terms(problem: Problem, who: str) -> Terms:
+    """The problem's terms, which `who` cannot do without."""
+    if problem.terms is None or sum(problem.terms.sizes) != problem.y_size:
+        raise ValueError(f"{who} needs named terms; build the problem with Problem.from_terms")
+    return problem.terms
+
+
+def _check_loss(loss: Any) -> None:
+    if not isinstance(loss, Loss):
+        raise TypeError(f"loss must come from jadmm.losses; found {type(loss).__name__}")
 
 
 def _spot_diagonal(B: Operator) -> Operator:

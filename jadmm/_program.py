@@ -5,6 +5,7 @@ that a value which an old one closes over has changed.
 """
 
 import hashlib
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, Self
 
@@ -16,30 +17,58 @@ from jax.extend import core
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_lin")
 
 
+class _Source:
+    """The function that a program was traced from. Pickling needs it, and so does a new shape."""
+
+    def __init__(self, function: jax.tree_util.Partial, key: Hashable) -> None:
+        self.function, self.key = function, key
+        _SOURCES.add(self)
+
+
+_SOURCES: "weakref.WeakSet[_Source]" = weakref.WeakSet()
+
+
 class Program:
     """Called as `program(constants, *args)`, with arguments of the shapes that it was traced on."""
 
     def __init__(self, function: jax.tree_util.Partial, example: tuple[Any, ...]) -> None:
         self.example = jax.tree.map(_shape_and_dtype, example)
-        # A fresh lambda defeats JAX's cache of traces.
-        trace = jax.make_jaxpr(lambda function, args: function(*args), return_shape=True)
+        # A fresh lambda defeats JAX's cache of traces. Another cache keeps the arguments' structure
+        # for ever, so the function is not among them.
+        leaves, tree = jax.tree.flatten(function)
+        trace = jax.make_jaxpr(
+            lambda own, args: jax.tree.unflatten(tree, own)(*args), return_shape=True
+        )
         # Each equation records its mesh, and the solvers run under another one than their caller.
         no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
         with jax.default_matmul_precision("highest"), no_mesh:
-            closed, result = trace(function, self.example)
+            closed, result = trace(leaves, self.example)
             self.jaxpr, self.result = closed.jaxpr, jax.tree.structure(result)
             self.key = self.result, jax.tree.structure(self.example), _with_derivatives(self.jaxpr)
         self.name = getattr(function.func, "__name__", "function")
-        self.constants = [
-            _own_copy(value) for value in (*closed.consts, *jax.tree.leaves(function))
-        ]
-        traced = any(isinstance(value, jax.core.Tracer) for value in self.constants)
-        self.source = None if traced else function  # for pickling
+        self.constants = [_own_copy(value) for value in (*closed.consts, *leaves)]
+        self._held = None if _any_traced(self.constants) else _Source(function, self.key)
+        self._source = None if self._held is None else weakref.ref(self._held)
 
-    def release_constants(self) -> list[Any]:
-        """The arrays that the function closes over. A cached program must not keep them alive."""
-        constants, self.constants = self.constants, []
-        return constants
+    def bound(self) -> "Bound":
+        """Hands over the arrays that the function closes over, and the function that holds them.
+
+        JAX's caches keep a program for ever, so it must keep neither alive.
+        """
+        bound, self.constants = Bound(self, self.constants), []
+        if bound.constants:
+            self._held = None
+        return bound
+
+    def live_source(self) -> _Source | None:
+        """What `jit` returns has the first program that it saw, so an equal one's may stand in."""
+        if self._source is None:
+            return None
+        return self._source() or next((s for s in list(_SOURCES) if s.key == self.key), None)
+
+    @property
+    def source(self) -> jax.tree_util.Partial | None:
+        return source.function if (source := self.live_source()) else None
 
     def takes(self, args: Any) -> bool:
         return jax.tree.map(jnp.shape, args) == jax.tree.map(jnp.shape, self.example)
@@ -66,6 +95,62 @@ class Program:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Program, (self.source, self.example)
+
+
+@jax.tree_util.register_pytree_node_class
+class Bound:
+    """A program with its constants, as a pytree. Its source lives as long as one of these does."""
+
+    def __init__(self, func: Program, constants: list[Any]) -> None:
+        self.func, self.constants = func, constants
+        # A traced copy can end up in a cache, inside a derivative rule.
+        self._source = None if _any_traced(constants) else func.live_source()
+
+    def __call__(self, *args: Any) -> Any:
+        return self.func(self.constants, *args)
+
+    def tree_flatten(self) -> tuple[list[Any], Program]:
+        return self.constants, self.func
+
+    @classmethod
+    def tree_unflatten(cls, func: Program, constants: Any) -> Self:
+        return cls(func, list(constants))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebound, (self.func, self.constants)
+
+
+def _rebound(program: Program, constants: list[Any]) -> Bound:
+    bound = program.bound()
+    bound.constants = constants
+    return bound
+
+
+def mentions_infinity(program: core.ClosedJaxpr) -> bool:
+    """Whether +inf is among the known numbers of a jaxpr, or of those that it calls."""
+
+    def found(value: Any) -> bool:
+        if isinstance(value, core.ClosedJaxpr):
+            return found(value.consts) or within(value.jaxpr)
+        if isinstance(value, core.Jaxpr):
+            return within(value)
+        if isinstance(value, tuple | list):
+            return any(map(found, value))
+        if isinstance(value, core.Literal):
+            return found(np.asarray(value.val))
+        known = hasattr(value, "shape") and hasattr(value, "__array__") and not _any_traced([value])
+        real = known and jnp.issubdtype(value.dtype, jnp.floating)
+        return bool(real and (np.asarray(value) == np.inf).any())
+
+    def within(jaxpr: core.Jaxpr) -> bool:
+        parts = [[*equation.invars, *equation.params.values()] for equation in jaxpr.eqns]
+        return found(parts) or found(jaxpr.outvars)
+
+    return found(program)
+
+
+def _any_traced(values: list[Any]) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in values)
 
 
 def _shape_and_dtype(value: Any) -> jax.ShapeDtypeStruct:

@@ -7,8 +7,9 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from ._data.mesh import compiler_shards
-from ._program import Program
+from . import _control
+from ._mesh import compiler_shards
+from ._program import Bound, Program
 from ._record import Record, attributes
 from ._record import static as static
 
@@ -75,7 +76,7 @@ def full_precision(function: F) -> F:
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
         with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
-            return function(*args, **kwargs)
+            return _control.within(function, args, kwargs)
 
     return cast(F, wrapped)
 
@@ -83,7 +84,7 @@ def full_precision(function: F) -> F:
 class Function(Pytree):
     """A user's function as a pytree."""
 
-    call: jax.tree_util.Partial
+    call: jax.tree_util.Partial | Bound
 
     @staticmethod
     def of(function: Callable[..., Any]) -> "Function":
@@ -99,13 +100,12 @@ class Function(Pytree):
         The arrays that it closes over become leaves, which is also how traced ones reach a
         derivative rule. Two results that compute the same share their compiled programs.
         """
-        call = self.call
+        call: Any = self.call
         if isinstance(old := call.func, Program):
             if old.takes(example) or old.source is None:
                 return self
             call = old.source
-        program = Program(call, example)
-        return Function(jax.tree_util.Partial(program, program.release_constants()))
+        return Function(Program(call, example).bound())
 
     def __repr__(self) -> str:
         function = self.call.func

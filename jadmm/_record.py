@@ -5,16 +5,12 @@ import copy
 import dataclasses
 import functools
 import inspect
-import re
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast, dataclass_transform
 
 import jax
 import numpy as np
 
-# An annotation made of these words alone does not say that a field holds arrays, so its value does.
-PLAIN_WORDS = frozenset(
-    ["class", "typing", "collections", "abc", "Optional", "Union", "None", "NoneType", "Any"]
-) | {"object", "int", "bool", "str", "tuple", "Tuple", "list", "List", "Sequence", "range"}
+from ._annotations import may_be_structure
 
 
 def static(**options: Any) -> Any:
@@ -113,7 +109,14 @@ def _declare_fields(cls: Any) -> None:
     fields = dataclasses.fields(twin)
     for field in fields:
         _check_name(cls, field.name)
-    cls.__kinds__ = {field.name: _declared_static(field) for field in fields}
+    # An annotation is read in the module that wrote it, so an inherited field keeps its kind.
+    kinds = {
+        k: v for base in cls.__mro__[:0:-1] for k, v in vars(base).get("__kinds__", {}).items()
+    }
+    cls.__kinds__ = {
+        field.name: _declared_static(field, cls) if field.name in annotations else kinds[field.name]
+        for field in fields
+    }
     if fields:
         cls.__dataclass_fields__ = twin.__dataclass_fields__
         cls.__dataclass_params__ = twin.__dataclass_params__
@@ -121,12 +124,11 @@ def _declare_fields(cls: Any) -> None:
         cls.__init__ = twin.__init__
 
 
-def _declared_static(field: "dataclasses.Field[Any]") -> bool | None:
+def _declared_static(field: "dataclasses.Field[Any]", cls: type) -> bool | None:
     """Whether a field is structure, or None if its value must tell."""
     if field.metadata.get("static"):
         return True
-    words = set(re.findall(r"\w+", str(field.type)))
-    return None if words <= PLAIN_WORDS or words & {"Callable", "callable", "Literal"} else False
+    return None if may_be_structure(field.type, cls.__module__) else False
 
 
 def _is_structure(value: Any) -> bool:

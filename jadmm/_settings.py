@@ -17,16 +17,20 @@ EIGENVALUE_MARGIN = 1.05
 
 # Entries in a block of rows: small enough to stay in cache, large enough to hide a loop step.
 BLOCK_ENTRIES = 2**17
+# Entries in a dense matrix that stays in the last cache, where a pass is quicker than a sparse one.
+CACHE_ENTRIES = 2**20
 # Entries in a matrix that may be copied, or made dense, wherever that is quicker: 32 MB in float64.
 COPY_ENTRIES = 2**22
 # Entries of working memory that factors, or the lanes of a sweep, may take: 1 GB in float64.
 MEMORY_ENTRIES = 2**27
 # A dense matrix product reads about this many cells in the time of one sparse entry.
 DENSE_SPEEDUP = 32
-# Vectors, or lanes, from which a product with all at once runs at a CPU's full speed.
+# Vectors from which a product with all at once runs at a CPU's full speed.
 CPU_LANES = 8
 # Rows in a block of a Gram matrix: fewer would leave the matrix product short of its peak speed.
 GRAM_ROWS = 2048
+# Up to this many rows a pass costs so little that every step can take one.
+CHEAP_ROWS = 1024
 # Rows from which a pass over X costs far more than the rest of an epoch, if the columns are few.
 TALL_ROWS = 2**19
 
@@ -44,8 +48,5 @@ WORK_PER_ENTRY = 2e4
 # Nodes in a piece that is cut no further. Smaller fronts are all overhead, and larger all zeros.
 LEAF = 24
 
-# Up to this many numbers in the data, and in a d x d matrix, a solve takes milliseconds even
-# without XLA's optimiser, which would take seconds.
-SMALL = 2**15
 # XLA splits a reduction of more entries than this into several kernels.
 STAGE = 32

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -79,6 +79,8 @@ class Solution(Pytree):
         passes: Sample gradients taken by this call, divided by n.
         history: `objective`, `gap` and `passes` after each epoch, NaN past the last.
         state: A mapping of named arrays: what `init=` needs to go on.
+        polished: Whether the point solves the problem restricted to its pattern, and the signs and
+            multipliers confirm that pattern, both to rounding. Then x obeys it exactly.
 
     >>> import jadmm
     >>> loss = jadmm.losses.squared(np.eye(2), [3.0, 0.5])
@@ -98,6 +100,11 @@ class Solution(Pytree):
     passes: Array
     history: History
     state: SavedState
+    polished: Array = np.False_  # type: ignore[assignment]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A solution that was stored without this field was not polished.
+        super().__setstate__({"polished": np.zeros(np.shape(state["status"]), bool)} | state)
 
     @property
     def converged(self) -> Array:
@@ -107,15 +114,17 @@ class Solution(Pytree):
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self.status, "shape"):
             return f"Solution(x={describe(self.x)})"
-        status, gap, epochs = map(np.asarray, (self.status, self.gap, self.epochs))
+        fields = self.status, self.gap, self.epochs, self.polished
+        status, gap, epochs, polished = map(np.asarray, fields)
         if status.ndim == 0:
             return (
                 f"Solution({Status(int(status)).name}, objective={describe(self.objective)}, "
                 f"gap={gap:.1e}, epochs={epochs}, nonzeros={np.count_nonzero(self.y)} "
-                f"of {self.y.size})"
+                f"of {self.y.size}, polished={polished})"
             )
         counts = (f"{(status == s).sum()} {s.name}" for s in Status if (status == s).any())
         return (
             f"Solution(lanes={status.shape}, {', '.join(counts)}, "
-            f"worst gap={gap.max(initial=0):.1e}, most epochs={epochs.max(initial=0)})"
+            f"worst gap={gap.max(initial=0):.1e}, most epochs={epochs.max(initial=0)}, "
+            f"{polished.sum()} polished)"
         )

@@ -1,6 +1,6 @@
 """What is known of the pattern of X^T X + A^T A, which decides how the linear step is solved.
 
-docs/linear-step.md has the rules. Patterns are analysed once, on the host, when a problem is built.
+docs/hessians.md has the rules. Patterns are analysed once, on the host, when a problem is built.
 """
 
 from typing import Any
@@ -15,10 +15,8 @@ from ._linalg.dissection import dissect
 from ._linalg.multifrontal import Fronts, fronts
 from ._pytree import Pytree, is_traced, static
 from ._settings import (
-    BLOCK_ENTRIES,
     CHEAP_COLUMNS,
     DENSE_COLUMNS,
-    FEW_COLUMNS,
     MEMORY_ENTRIES,
     TALL_ROWS,
     WORK_PER_ENTRY,
@@ -33,6 +31,17 @@ from .penalties import Penalty
 from .penalties._bounds import Box
 from .penalties._norms import L1, GroupLasso, Isotropic
 from .penalties._other import Blocks
+
+# Entries from which a row would fill the factors, and how many such rows may join them by
+# Woodbury's identity.
+LONG_ROW = 64
+MOST_LONG_ROWS = 64
+# A typical column of a local X, as a blur is, meets at most this many others.
+NEIGHBOURS = 256
+# Columns from which a flat X is quicker to factor in its rows.
+FLAT_COLUMNS = 256
+# Factors are always cheap enough if those of a matrix with this many entries would be.
+FREE_ENTRIES = 2**17
 
 
 class Structure(Pytree):
@@ -74,7 +83,7 @@ def evident(A: Operator) -> Structure | None:
     """The structure that A's type shows, so that it is known even where A is traced."""
     if _is_banded(A):
         return Structure(None, np.zeros(0, np.int32))
-    if isinstance(A, Matrix) and isinstance(A.rows, DenseRows) and A.shape[0] <= FEW_COLUMNS:
+    if isinstance(A, Matrix) and isinstance(A.rows, DenseRows) and A.shape[0] <= MOST_LONG_ROWS:
         return Structure(None, np.arange(A.shape[0], dtype=np.int32))
     return None
 
@@ -92,8 +101,7 @@ def _is_banded(A: Operator, read: bool = False) -> bool:
 
 def has_few_rows(loss: Loss) -> bool:
     """Whether X is dense, and so flat that factoring in its rows beats factoring in its columns."""
-    dense = isinstance(loss, LinearLoss) and isinstance(loss.X, DenseRows) and not loss.outputs
-    return dense and loss.dim > max(loss.n, CHEAP_COLUMNS // 2)
+    return isinstance(loss.single_design, DenseRows) and loss.dim > max(loss.n, FLAT_COLUMNS)
 
 
 def is_tall(loss: Loss) -> bool:
@@ -112,13 +120,12 @@ def analysed(loss: Loss, A: Operator, penalty: Penalty | None) -> Structure | Sc
         return None
     X = None
     if isinstance(loss, LinearLoss) and not (loss.outputs or has_diagonal_curvature(loss)):
-        X = _pattern(loss.X) if storage.row_cost <= FEW_COLUMNS else None
+        X = _pattern(loss.X) if storage.row_cost <= LONG_ROW else None
         X = X if X is not None and _is_local(X) else None
     if (X is None and evident(A)) or (whole := _operator_pattern(A, loss.dtype)) is None:
         return None
-    # A long row would fill the factors, so a few such rows join them by Woodbury's identity.
-    is_long = np.diff(whole.indptr) > FEW_COLUMNS
-    if is_long.sum() > FEW_COLUMNS:
+    is_long = np.diff(whole.indptr) > LONG_ROW
+    if is_long.sum() > MOST_LONG_ROWS:
         return None
     long_rows = jax.device_put(np.flatnonzero(is_long).astype(np.int32))
 
@@ -148,6 +155,13 @@ def has_kinks_alone(penalty: Penalty | None, groups: bool) -> bool:
     return isinstance(penalty, L1 | Box) or (groups and type(penalty) in (Isotropic, GroupLasso))
 
 
+def is_entrywise(penalty: Penalty) -> bool:
+    """Whether h is a sum over the entries of y."""
+    if isinstance(penalty, Blocks):
+        return all(map(is_entrywise, penalty.parts))
+    return penalty.separable
+
+
 def _groups(penalty: Penalty | None, p: int) -> np.ndarray | None:
     """The first row of each row's group, or p outside the groups. None if there are none."""
     if has_kinks_alone(penalty, False) or not has_kinks_alone(penalty, True):
@@ -175,7 +189,7 @@ def _merged(pattern: Any, groups: np.ndarray) -> Any:
     owners = np.repeat(groups, np.diff(pattern.indptr))
     order = np.argsort(owners, kind="stable")[: (owners < len(groups)).sum()]
     pointers = np.searchsorted(owners[order], np.arange(len(groups) + 1))
-    if np.diff(pointers).max(initial=0) > FEW_COLUMNS:
+    if np.diff(pointers).max(initial=0) > LONG_ROW:
         return None
     parts = pattern.data[order] + pattern.nnz, pattern.indices[order], pointers
     return sp.csr_array(parts, pattern.shape)
@@ -191,7 +205,7 @@ def _is_local(pattern: Any) -> bool:
     ones = _ones(pattern)
     columns = pattern.indices[np.linspace(0, pattern.nnz - 1, 16).astype(int)]
     neighbours = np.diff((ones[:, columns].T.tocsr() @ ones).indptr)
-    return bool(np.quantile(neighbours, 0.25) <= 4 * FEW_COLUMNS)
+    return bool(np.quantile(neighbours, 0.25) <= NEIGHBOURS)
 
 
 def _ones(pattern: Any) -> Any:
@@ -244,7 +258,7 @@ def _layout(parts: list[Any], share: float) -> Fronts | None:
     if lengths @ lengths > MEMORY_ENTRIES / 4:
         return None
     ones = _ones(pattern)
-    stages = dissect(ones.T @ ones, WORK_PER_ENTRY * max(share * pattern.nnz, BLOCK_ENTRIES))
+    stages = dissect(ones.T @ ones, WORK_PER_ENTRY * max(share * pattern.nnz, FREE_ENTRIES))
     if stages is None or sum(stage.entries for stage in stages) > MEMORY_ENTRIES:
         return None
     rows = np.repeat(np.arange(len(lengths)), lengths)

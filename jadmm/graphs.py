@@ -177,7 +177,7 @@ def _moments(X: Any, weights: Any) -> tuple[Any, Any]:
         inputs.check_finite(X, "X")
     n, d = inputs.count(X.shape[0], "the number of rows of X"), X.shape[1]
     dtype = X.dtype if isinstance(X, Rows) else inputs.float_dtype()
-    shares = inputs.shares(np.ones(n) if weights is None else weights, n, dtype)
+    shares, _ = inputs.shares(np.ones(n) if weights is None else weights, n, dtype)
     if isinstance(X, Rows):
         return _moments_on_device(X, shares)
     w = np.asarray(shares, float)

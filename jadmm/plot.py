@@ -10,15 +10,17 @@ import numpy as np
 
 from ._data import inputs
 from ._solution import Solution
+from .selection import CrossValidation
 
 inputs.optional("matplotlib", "plot")
 
 import matplotlib.pyplot as plt  # noqa: E402
 from matplotlib.axes import Axes  # noqa: E402
 from matplotlib.collections import LineCollection  # noqa: E402
+from matplotlib.colors import PowerNorm  # noqa: E402
 from matplotlib.ticker import MaxNLocator  # noqa: E402
 
-__all__ = ["coefficients", "convergence", "path"]
+__all__ = ["coefficients", "convergence", "cross_validation", "path"]
 
 
 def convergence(
@@ -64,30 +66,47 @@ def path(
     strengths: Any = None,
     *,
     target: int | None = None,
+    term: str | None = None,
     names: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Each coefficient against the strength.
 
     Args:
-        sweep: The result of `jadmm.sweep`, coefficients of shape (S, d) or (S, T, d), or a fitted
-            CV estimator, alone or at the end of a `Pipeline`. A dashed line marks its `l1_`.
-        strengths: (S,). An estimator brings its own.
+        sweep: The result of `jadmm.sweep`, or coefficients of shape (S, d) or (S, T, d). Or the
+            record of `cross_validate`, or a fitted CV estimator, alone or at the end of a
+            `Pipeline`: a dashed line then marks the strength that was chosen.
+        strengths: (S,), or a dict of one such grid by name. A record or estimator brings its own.
         target: Which of the T targets to draw, if there are several.
+        term: Which term of a record to vary, if it has several. The others stay at their best.
         names: (d,) labels; by default an estimator's. The legend gives the largest coefficients'.
 
     >>> len(path([[0.0, 0.0], [2.0, 0.0]], [2.0, 0.5]).lines)
     2
     """
     chosen = None
-    if hasattr(sweep, "get_params"):
+    if strengths is not None and (
+        isinstance(sweep, CrossValidation) or hasattr(sweep, "get_params")
+    ):
+        raise ValueError(f"a {type(sweep).__name__} brings its own strengths; leave them out")
+    if isinstance(sweep, CrossValidation):
+        sweep, strengths, chosen = _section(sweep, term)
+    elif term is not None:
+        raise ValueError("term= chooses among the grids of a record of cross_validate")
+    elif hasattr(sweep, "get_params"):
         model = sweep.steps[-1][1] if hasattr(sweep, "steps") else sweep
         if not hasattr(model, "coef_path_"):
             raise ValueError(f"path needs a fitted CV estimator; {model!r} has no coef_path_")
-        if strengths is not None:
-            raise ValueError("an estimator brings its own strengths, l1s_; leave them out")
         sweep, strengths, chosen = model.coef_path_, model.l1s_, model.l1_
-        names = getattr(model, "feature_names_in_", None) if names is None else names
+        own = getattr(model, "coef_names_", getattr(model, "feature_names_in_", None))
+        names = own if names is None else names
+    if isinstance(strengths, Mapping):
+        if len(strengths) != 1:
+            raise ValueError(
+                f"path draws one term, and the grids are {list(strengths)}; index the sweep's x "
+                "at one strength of each other term"
+            )
+        ((term, strengths),) = strengths.items()
     x, strengths = _values(sweep, "sweep"), _values(strengths, "strengths")
     if x.ndim == 3:
         if target is None and x.shape[1] > 1:
@@ -102,11 +121,8 @@ def path(
     lines = ax.plot(strengths[order], x[order])
     if chosen is not None:
         ax.axvline(chosen, color="0.3", linestyle="--", linewidth=1)
-    if (strengths > 0).all():
-        ax.set_xscale("log")
-    else:
-        ax.set_xscale("symlog", linthresh=min(strengths[strengths > 0], default=1))
-    ax.set(xlabel="strength", ylabel="coefficient")
+    _log_scale(ax, strengths)
+    ax.set(xlabel=_axis_label(term), ylabel="coefficient")
     if names is not None:
         largest = np.argsort(-np.abs(x).max(axis=0), kind="stable")[:10]  # one for each colour
         for rank, j in enumerate(largest):
@@ -114,6 +130,40 @@ def path(
         for j in np.setdiff1d(np.arange(len(lines)), largest):
             lines[j].set(color="0.8", linewidth=0.8)
         ax.legend(handles=[lines[j] for j in largest], fontsize="small")
+    return ax
+
+
+def cross_validation(record: CrossValidation, *, ax: Axes | None = None) -> Axes:
+    """The mean held-out score: a curve with standard errors for one grid, and a map for two.
+
+    `best` and `one_se` are marked. Of the map, the first term runs across and the second upwards.
+
+    >>> import jadmm
+    >>> loss = jadmm.losses.squared(np.ones((4, 1)), [1.0, 1.0, 3.0, 3.0])
+    >>> problem = jadmm.Problem(loss, jadmm.penalties.l1(1.0))
+    >>> record = jadmm.selection.cross_validate(problem, [4.0, 0.5], folds=[0, 1, 0, 1])
+    >>> cross_validation(record).get_ylabel()
+    'held-out score'
+    """
+    if not isinstance(record, CrossValidation):
+        raise TypeError(f"record must come from cross_validate; found {type(record).__name__}")
+    grids, best, one_se = map(_by_term, (record.strengths, record.best, record.one_se))
+    if len(grids) > 2:
+        raise ValueError(f"cross_validation draws one or two terms; found {list(grids)}")
+    ax, mean = _axes(ax), np.ma.masked_invalid(np.asarray(record.mean))
+    if len(grids) == 2:
+        _draw_map(mean, grids, best, one_se, ax)
+    else:
+        ((term, grid),) = grids.items()
+        strengths = _sizes(grid)
+        order, errors = np.argsort(strengths), np.asarray(record.standard_error)
+        ax.errorbar(strengths[order], mean[order], errors[order], fmt="o-", ms=4, ecolor="0.7")
+        for label, choice, style in (("best", best, "--"), ("one standard error", one_se, ":")):
+            ax.axvline(choice[term].mean(), color="0.3", linestyle=style, linewidth=1, label=label)
+        _log_scale(ax, strengths)
+        ax.set(xlabel=_axis_label(term), ylabel="held-out score")
+    # Inside the map, the legend's markers would pass for places.
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize="small")
     return ax
 
 
@@ -161,6 +211,57 @@ def coefficients(
     if colorbar:
         drawn.figure.colorbar(drawn, ax=drawn.axes, label="coefficient", ticks=MaxNLocator(5))
     return drawn.axes
+
+
+def _draw_map(mean: Any, grids: Any, best: Any, one_se: Any, ax: Axes) -> None:
+    """A cell for each pair of strengths, so that a grid may be uneven or hold zero."""
+    across, up = (np.argsort(_sizes(grid)) for grid in grids.values())
+    # The root spends the colours on the scores near the best.
+    cells, norm = mean[np.ix_(across, up)].T, PowerNorm(0.5)
+    image = ax.imshow(cells, norm=norm, origin="lower", aspect="auto", interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, label="held-out score")
+    ranked = {term: np.sort(_sizes(grid)) for term, grid in grids.items()}
+    for axis, (term, strengths) in zip((ax.xaxis, ax.yaxis), ranked.items(), strict=True):
+        ticks = np.arange(0, len(strengths), -(-len(strengths) // 6))
+        axis.set_ticks(ticks, [f"{strength:.2g}" for strength in strengths[ticks]])
+        axis.set_label_text(_axis_label(term))
+    for label, choice, marker in (("one standard error", one_se, "o"), ("best", best, "*")):
+        i, j = (np.abs(own - choice[term].mean()).argmin() for term, own in ranked.items())
+        ax.plot(i, j, marker, ms=11, color="white", markeredgecolor="black", label=label)
+
+
+def _section(record: CrossValidation, term: str | None) -> tuple[np.ndarray, Any, float]:
+    """The coefficients along one grid through the best place, that grid, and its best value."""
+    grids, best = _by_term(record.strengths), _by_term(record.best)
+    term = next(iter(grids)) if term is None and len(grids) == 1 else term
+    if term not in grids:
+        raise ValueError(f"term must be one of the record's {list(grids)}; found {term!r}")
+    place = tuple(
+        slice(None) if name == term else np.abs(_sizes(grid) - best[name].mean()).argmin()
+        for name, grid in grids.items()
+    )
+    return np.asarray(record.solutions.x)[place], {term: _sizes(grids[term])}, best[term].mean()
+
+
+def _by_term(values: Any) -> dict[Any, np.ndarray]:
+    named = values if isinstance(values, Mapping) else {None: values}
+    return {term: np.asarray(value) for term, value in named.items()}
+
+
+def _sizes(grid: np.ndarray) -> np.ndarray:
+    """One number for each point of a grid: the mean, where a point has several strengths."""
+    return grid.reshape(len(grid), -1).mean(axis=1)
+
+
+def _axis_label(term: str | None) -> str:
+    return "strength" if term is None else f"strength of {term}"
+
+
+def _log_scale(ax: Axes, strengths: np.ndarray) -> None:
+    if (strengths > 0).all():
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=min(strengths[strengths > 0], default=1))
 
 
 def _draw_graph(

@@ -14,7 +14,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ._data import ShardedRows, SparseRows, convert, inputs, sparse
-from ._data.mesh import with_auto_axes
+from ._mesh import with_auto_axes
 
 __all__ = ["shard_local_rows", "shard_rows"]
 

@@ -44,11 +44,46 @@ def loss(xp, case, t, targets):
         "huber_hinge": lambda: xp.huber(xp.pos(1 - margins), case.width) / (2 * case.width),
         "huber": lambda: xp.huber(r, 1) / 2,
         "glm_huber": lambda: xp.huber(r, case.delta) / 2,
-        "quantile": lambda: xp.abs(r) / 2 + (case.level - 0.5) * r,
+        "quantile": lambda: xp.abs(r) / 2 + xp.multiply(_on_kept_rows(case, case.level) - 0.5, r),
+        "binomial": lambda: (
+            xp.multiply(targets, xp.logistic(-t))
+            + xp.multiply(1 - targets, xp.logistic(t))
+            - entropy(targets)
+        ),
         "poisson": lambda: xp.exp(t) - margins,
         "glm_poisson": lambda: _tweedie(xp, t, targets, 1),
         "tweedie": lambda: _tweedie(xp, t, targets, case.power),
     }[case.loss]()
+
+
+def risk_sets(case):
+    """For each event of positive weight: its mass, each row's part in its risk set, and what the
+    log-sum would be in a saturated model."""
+    w, times = case.shares, case.targets
+    strata = np.zeros(len(w)) if case.strata is None else np.asarray(case.strata)
+    died = (case.events == 1) & (w > 0)
+    for stratum, time in sorted(set(zip(strata[died], times[died], strict=True))):
+        at_risk = (strata == stratum) & (times >= time)
+        tied = at_risk & died & (times == time)
+        for k in range(tied.sum()):
+            gone = k / tied.sum() if case.ties == "efron" else 0
+            yield w[tied].mean(), w * (at_risk - gone * tied), np.log((1 - gone) * w[tied].sum())
+
+
+def cox(xp, case, t):
+    """Half the deviance over the total weight, one risk set at a time."""
+    return -(case.shares * case.events) @ t + sum(
+        mass * (xp.log_sum_exp(t[np.flatnonzero(parts)] + np.log(parts[parts > 0])) - least)
+        for mass, parts, least in risk_sets(case)
+    )
+
+
+def _on_kept_rows(case, value):
+    return value[case.shares > 0] if np.ndim(value) else value
+
+
+def entropy(shares):
+    return special.entr(shares) + special.entr(1 - shares)
 
 
 def _tweedie(xp, t, counts, p):
@@ -78,6 +113,7 @@ def penalty(xp, case, y):
         "bounded_l1": lambda: l1(case.strength, y),
         "blocks": lambda: l1(case.strength, y[:-2]),
         "box": lambda: 0,
+        "l1_ball": lambda: 0,
         "group": groups,
         "sparse_group": lambda: (
             case.l1_ratio * l1(case.strength, y) + (1 - case.l1_ratio) * groups()

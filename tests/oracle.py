@@ -5,6 +5,7 @@ residuals. "glm_poisson" and "glm_huber" are the built-in `losses.poisson` and `
 """
 
 import dataclasses
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -58,6 +59,7 @@ class Optimum(NamedTuple):
     intercept: Any
     y: np.ndarray
     objective: float
+    dual: Any = None  # up to its sign
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,11 +88,17 @@ class Case:
     delta: Any = 1.0
     level: Any = 0.5
     classes: int = 3  # of "multinomial"
+    events: Any = None  # of "cox", whose targets are the times
+    strata: Any = None
+    ties: str = "efron"
     l1_ratio: Any = 0.5
+    radius: Any = None  # of "l1_ball"
     order: int = 1  # of "differences"
     positions: Any = None
     mask: Any = None
     design: str = "matrix"  # or the operator that jadmm gets in X's place: "identity" or "blur"
+    copies: Any = None  # the rows that jadmm gets, with repeats that share their row's weight
+    weighted: bool = True  # False if the weights only count the copies
 
     def but(self, **changes):
         return dataclasses.replace(self, **changes)
@@ -107,7 +115,16 @@ class Case:
     def problem(self):
         return jadmm.Problem(self._loss(), self._penalty(), self._operator(), self.B, self.c)
 
+    def _copied(self):
+        weights = (self.weights / np.bincount(self.copies))[self.copies] if self.weighted else None
+        names = "X", "targets", "offset", "level", "events", "strata"
+        arrays = {name: getattr(self, name) for name in names}
+        rows = {name: a.take(self.copies, axis=0) for name, a in arrays.items() if np.ndim(a)}
+        return self.but(copies=None, weights=weights, **rows)
+
     def _loss(self):
+        if self.copies is not None:
+            return self._copied()._loss()
         X = {
             "matrix": lambda: sp.csr_array(self.X) if self.sparse else self.X,
             "identity": lambda: operators.identity(self.X.shape[1]),
@@ -116,6 +133,9 @@ class Case:
         common = {"l2": self.l2, "weights": self.weights}
         if self.loss == "finite_sum":
             return losses.finite_sum(logistic_example, (X, self.targets), X.shape[1], **common)
+        if self.loss == "cox":
+            common |= {"ties": self.ties, "strata": self.strata, "offset": self.offset}
+            return losses.cox(X, self.targets, self.events, **common)
         common["intercept"] = self.intercept
         if self.offset is not None:
             common["offset"] = self.offset
@@ -144,6 +164,7 @@ class Case:
             "isotropic": lambda: penalties.isotropic(self.strength, len(self.shape)),
             "nuclear": lambda: penalties.nuclear(self.strength, self.shape),
             "box": lambda: penalties.box(self.lower, self.upper),
+            "l1_ball": lambda: penalties.l1_ball(self.radius),
             "blocks": blocks,
             "custom": lambda: penalties.custom(elastic_value, elastic_prox),
         }[self.penalty]()
@@ -182,6 +203,10 @@ class Case:
 
     def matrix(self):
         """A, built without jadmm."""
+        return self._matrix
+
+    @functools.cached_property
+    def _matrix(self):
         if not self.named:
             return sp.csr_array(self.operator)
         d = np.shape(self.X)[1]
@@ -212,6 +237,10 @@ class Case:
         weights = np.ones(n) if self.weights is None else np.asarray(self.weights, float)
         return weights / weights.sum()
 
+    @property
+    def is_constrained(self):
+        return self.penalty in ("box", "bounded_l1", "blocks", "l1_ball")
+
     def bounds(self, q):
         """The lower and upper bound that the penalty puts on each of y's q entries."""
         lower, upper = np.full(q, -np.inf), np.full(q, np.inf)
@@ -224,18 +253,21 @@ class Case:
         """The loss, in the functions of `xp`: `formulas.NUMPY` or `formulas.CVXPY`."""
         n, d = np.shape(self.X)
         X = self.X.astype(float) if sp.issparse(self.X) else np.asarray(self.X, float)
+        X = sp.csr_array(X) if self.sparse and xp is formulas.CVXPY else X
         if self.k > 1:
             t = X @ xp.reshape(x, (d, self.k)) + np.ones((n, 1)) @ xp.reshape(intercept, (1, -1))
         else:
             t = X @ x + intercept
         t = t if self.offset is None else t + np.asarray(self.offset, float)
-        kept = np.flatnonzero(self.shares)
+        kept, ridge = np.flatnonzero(self.shares), self.l2 / 2 * xp.sum(xp.square(x))
+        if self.loss == "cox":
+            return formulas.cox(xp, self, t) + ridge
         terms = formulas.loss(xp, self, t[kept], np.asarray(self.targets, float)[kept])
-        return self.shares[kept] @ terms + self.l2 / 2 * xp.sum(xp.square(x))
+        return self.shares[kept] @ terms + ridge
 
     def _h(self, y):
         """The penalty's finite part, and its constraints, for a CVXPY variable."""
-        constraints = []
+        constraints = [cp.norm1(y) <= self.radius] if self.penalty == "l1_ball" else []
         for sign, bound in zip((-1, 1), self.bounds(y.size), strict=True):
             if len(held := np.flatnonzero(np.isfinite(bound))):
                 constraints.append(sign * y[held] <= sign * bound[held])
@@ -270,7 +302,7 @@ class Case:
         if x.value is None:
             raise cp.SolverError(problem.status)
         found = intercept.value if shape else float(intercept.value)
-        return Optimum(x.value, found, y.value, size * problem.value)
+        return Optimum(x.value, found, y.value, size * problem.value, size * equation.dual_value)
 
 
 def random_case(loss="logistic", seed=0, n=N, d=D, **options):
@@ -283,6 +315,11 @@ def random_case(loss="logistic", seed=0, n=N, d=D, **options):
     targets = np.sign(noisy)
     if loss in formulas.REAL + formulas.COUNTS:
         targets = noisy if loss in formulas.REAL else counts
+    elif loss == "cox":  # in whole units of time, and so with ties
+        targets = np.ceil(4 * rng.exponential(size=n) * np.exp(-signal / 2))
+        options = {"events": 1.0 * (rng.random(n) < 0.7)} | options
+    elif loss == "binomial":
+        targets = rng.binomial(5, 1 / (1 + np.exp(-signal))) / 5
     elif loss == "multinomial":
         targets = np.argsort(np.argsort(noisy)) * options.get("classes", 3) // n
     return Case(X, targets, loss, **options)

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import jadmm
+from docs import rules
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -42,6 +43,10 @@ def test_code_blocks_run(page, tmp_path):
 def test_links_lead_to_files():
     links = [(page, link) for page in PAGES for link in LINK.findall(prose(page))]
     assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_table_of_rules_is_that_of_the_code():
+    assert rules.updated(rules.PAGE.read_text()) == rules.PAGE.read_text()
 
 
 def test_the_gallery_has_every_example():

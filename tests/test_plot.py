@@ -100,3 +100,40 @@ def test_path_of_a_cv_estimator():
     assert [line.get_ydata().tolist() for line in ax.lines[:2]] == [[2, 0], [-1, 0]]
     assert list(ax.lines[2].get_xdata()) == [0.1, 0.1]
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["a", "b"]
+
+
+def record_of(solution, strengths, mean, best, one_se):
+    mean = np.array(mean)
+    fits = lanes(solution, *mean.shape).replace(x=np.stack([mean, -mean], axis=-1))
+    fields = mean[None], mean, mean / 10, strengths, best, one_se, fits, solution, solution
+    return jadmm.selection.CrossValidation(*fields)
+
+
+def test_cross_validation_of_one_grid(solution):
+    record = record_of(solution, np.array([4.0, 1.0, 2.0]), [3.0, 1.0, 2.0], 1.0, 2.0)
+    ax = plot.cross_validation(record)
+    curve, best, one_se = ax.lines
+    assert np.array(curve.get_data(), float).tolist() == [[1, 2, 4], [1, 2, 3]]
+    np.testing.assert_allclose(ax.collections[0].get_segments()[2], [[4, 2.7], [4, 3.3]])
+    assert (best.get_xdata()[0], one_se.get_xdata()[0], ax.get_xscale()) == (1, 2, "log")
+    assert plot.path(record).lines[1].get_ydata().tolist() == [-1, -2, -3]
+
+
+def test_cross_validation_of_two_terms(solution):
+    grids = {"lasso": np.array([1.0, 0.0, 0.1]), "fused": np.array([2.0, 3.0])}
+    best, one_se = {"fused": 2.0, "lasso": 0.1}, {"fused": 3.0, "lasso": 1.0}
+    record = record_of(solution, grids, [[6.0, 5.0], [4.0, 3.0], [1.0, 2.0]], best, one_se)
+    ax = plot.cross_validation(record)
+    assert ax.images[0].get_array().tolist() == [[4, 1, 6], [3, 2, 5]]
+    assert [line.get_xydata().tolist() for line in ax.lines] == [[[2, 1]], [[1, 0]]]
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["0", "0.1", "1"]
+    ax = plot.path(record, term="lasso")
+    assert ax.lines[0].get_ydata().tolist() == [4, 1, 6] and "lasso" in ax.get_xlabel()
+    for call, message in [
+        (lambda: plot.path(record), "term must be one of"),
+        (lambda: plot.path(record.solutions, grids), "draws one term"),
+        (lambda: plot.cross_validation(solution), "must come from cross_validate"),
+        (lambda: plot.cross_validation(record.replace(strengths=grids | {"c": [1]})), "one or two"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            call()

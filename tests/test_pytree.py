@@ -1,10 +1,13 @@
 """Records in every style that a user may write, and functions as pytrees."""
 
 import dataclasses
+import enum
 import functools
 import inspect
 import pickle
 from collections.abc import Callable
+from typing import Annotated as Noted
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -82,6 +85,39 @@ def test_floats_are_leaves_and_the_rest_is_structure(style):
     assert jax.vmap(apply, (axes,))(lanes).tolist() == [0, 9]
     with pytest.raises(dataclasses.FrozenInstanceError):
         node.weight = 1.0
+
+
+Size = int
+Mode = enum.Enum("Mode", "head tail")
+
+
+@pytest.mark.parametrize(
+    ("annotation", "value", "is_leaf"),
+    [
+        (int | None, 2, False),
+        (tuple[int, ...], (2, 3), False),
+        (Noted[int, "how many"], 2, False),
+        (Literal[1, 2], 2, False),
+        (Mode, Mode.head, False),
+        ("Size", 2, False),
+        ("'Optional[Size]'", 2, False),
+        ("Callable[[Local], hidden.Type[3]] | None", abs, False),
+        ("t.Sequence[int]", (2,), False),
+        (object, 2.0, True),
+        (float, 2, True),
+        (jax.Array | int, 2, True),
+        (Noted[float, "not a Callable"], 2, True),
+        ("Local | None", 2, True),
+        ("any words at all", 2, True),
+    ],
+)
+def test_an_annotation_is_read_as_a_type(annotation, value, is_leaf):
+    own = type(Pytree)
+    base = own(
+        "Base", (Pytree,), {"__annotations__": {"field": annotation}, "__module__": __name__}
+    )
+    for cls in (base, own("Elsewhere", (base,), {"__module__": "jadmm"})):
+        assert bool(jax.tree.leaves(cls(value))) == is_leaf
 
 
 def test_a_field_that_hides_a_method_is_refused():

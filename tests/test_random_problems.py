@@ -1,58 +1,150 @@
 import numpy as np
 import pytest
 
+import jadmm
 from jadmm import Status
+from jadmm.methods._rules import RULES
 
 from .oracle import random_case
-from .random_problems import STRUCTURES, draw, judged, summary, trial
+from .random_problems import (
+    Structure,
+    batches,
+    cases,
+    cones,
+    draw,
+    judged,
+    patterns,
+    report,
+    summary,
+    trial,
+)
 from .random_problems.reference import Centred, reference
+from .random_problems.structures import FEW, LOSSES, PATHS, structures
+from .random_problems.trials import route
 
-# With the most of 25 draws that may have a minimum and yet not converge. float32 cannot hold a
-# proof beside the largest means, which about half of its draws have.
-QUICK = {
-    "logistic-l1-graph_guided-dense-intercept": 0,
-    "squared-box-matrix-dense-intercept": 0,
-    "own_squared-l1-identity-dense-intercept": 0,
-    "glm_poisson-l1-graph_guided-dense-intercept-offset": 0,
-    "huber_hinge-box-identity-sparse": 1,
-    "squared-l1-graph-wide": 1,
-    "squared-l1-graph_guided-float32-intercept": 12,
-}
+QUICK = [
+    "dense-logistic-l1-graph_guided-intercept",
+    "dense-squared-box-matrix-intercept",
+    "dense-own_squared-l1-identity-intercept",
+    "dense-glm_poisson-l1-graph_guided-intercept-offset",
+    "sparse-huber_hinge-box-identity",
+    "low_rank-squared-l1-graph",
+    "dense-squared-l1-graph_guided-intercept-float32",
+]
 
 
-@pytest.mark.parametrize("name", QUICK)
+@pytest.mark.parametrize("name", QUICK, ids=lambda name: name.removeprefix("dense-"))
 def test_problems_converge_and_never_falsely(name):
-    (structure,) = (structure for structure in STRUCTURES if str(structure) == name)
-    outcomes = [outcome for seed in range(25) for outcome in trial(structure, seed)]
-    assert not [each for each in outcomes if each.wrong or each.status == Status.DIVERGED]
-    missed = [each for each in outcomes if each.missed]
-    assert len(missed) <= QUICK[name], missed
+    outcomes = [outcome for seed in range(25) for outcome in trial(Structure.named(name), seed)]
+    assert not [
+        o for o in outcomes if o.wrong or o.worse or o.missed or o.status == Status.DIVERGED
+    ]
     assert summary(outcomes)["not compared"] <= 2
+
+
+def test_patterns_and_derivatives_are_those_of_the_optimum():
+    structure = Structure.named("dense-logistic-l1-graph_guided-intercept")
+    findings = [patterns.finding(structure, seed) for seed in range(30, 40)]
+    assert not [each for each in findings if patterns.faults(each) or not each.converged]
+    counts = patterns.summary(findings)
+    assert counts["derivatives judged"] >= 5 and counts["polished, %"] == 100
+
+
+def test_a_backward_solve_that_cannot_reach_its_aim_keeps_its_solution():
+    structure = Structure.named("trend-squared-l1-trend")
+    errors = [patterns.finding(structure, seed).slope_error for seed in (9, 48, 50, 52)]
+    assert max(errors) < 0.01
+
+
+def test_each_lane_of_a_batch_agrees_with_its_single_solve():
+    name = "dense-glm_poisson-l1-identity-intercept"
+    lanes = [lane for seed in range(3) for lane in batches.lanes_of(name, seed, polish=True)]
+    assert len(lanes) == 3 * batches.LANES and np.all(lanes)
 
 
 def test_fused_columns_of_very_different_scales_in_the_wide_metric():
     for seed in (37, 72, 81):
-        (outcome,) = judged([draw(seed, "squared", "l1", "graph", "wide", False)], "wide")
-        assert outcome.status == Status.CONVERGED and outcome.excess <= 1
+        case = draw(seed, "squared", "l1", "graph", "dense", False)
+        outcome = judged(case, jadmm.solve(case.problem(), jadmm.methods.auto(max_dense_columns=0)))
+        assert outcome.converged and outcome.excess <= 1
 
 
 @pytest.mark.parametrize(
     ("name", "seeds", "solvable"),
     [
-        ("finite_sum-l1-graph-dense", [161], False),  # f is flat, and h is all of the objective
-        ("own_squared-l1-identity-float32-intercept", [226], False),  # the intercept's rounding
+        ("dense-finite_sum-l1-graph", [161], False),  # f is flat, and h is all of the objective
+        ("dense-own_squared-l1-identity-intercept-float32", [226], False),  # intercept's rounding
+        ("dense-huber_hinge-l1-matrix-intercept", [74], True),  # a flat f, and an optimum of 0
+        ("dense-multinomial-l1-graph_guided-intercept", [27, 104, 199], True),  # a flat direction
+        ("dense-multinomial-l1-graph-offset", [3, 9, 10, 18], True),  # one along fused columns
+        ("trend-glm_huber-l1-trend", [31, 62], True),  # a start where f is linear in every row
+        ("chain-glm_huber-l1-differences-float32", [0, 14, 22, 25, 30], True),  # small units
+        ("chain-quantile-l1-differences-float32", [17, 31, 42], True),  # exact differences
         (
-            "huber_hinge-l1-matrix-dense-intercept",
-            [74],
-            True,
-        ),  # a flat f, and an optimum of 0
-        ("multinomial-l1-graph_guided-dense-intercept", [27, 104, 199], True),  # a flat direction
+            "sampled_hessian-hinge-l1-graph-intercept-offset-unweighted-float32",
+            [13],
+            False,
+        ),  # kinks
+        ("sparse_wide-squared-l1-identity-offset", [3, 14], True),  # too stiff for Nystrom's form
+        ("working_set-cox-l1-identity", [2], True),  # outgrows its set
     ],
 )
 def test_draws_of_rare_kinds(name, seeds, solvable):
-    (structure,) = (structure for structure in STRUCTURES if str(structure) == name)
-    for outcome in (outcome for seed in seeds for outcome in trial(structure, seed)):
+    for outcome in (outcome for seed in seeds for outcome in trial(Structure.named(name), seed)):
         assert not outcome.wrong and not (solvable and outcome.missed), outcome
+
+
+def test_each_path_meets_offsets_warm_starts_and_both_dtypes():
+    every = structures()
+    assert [Structure.named(str(each)) for each in every] == every
+    for name in PATHS:
+        own = [each for each in every if each.path == name]
+        assert {each.dtype for each in own} == {"float32", "float64"}
+        assert name == "sweep" or {"offset", "warm"} <= set().union(*(each.extras for each in own))
+    assert {each.loss for each in every if each.path == "tall"} == set(LOSSES)
+
+
+def test_the_problems_reach_every_rule_and_wrapper():
+    double = [each for each in structures() if each.dtype == "float64"]
+    chosen = {(each.path, each.loss): each for each in double if each.loss in FEW}
+    reached = {name for each in chosen.values() for name in route(each)}
+    assert reached == {rule.name for rule in RULES} | {"working set", "smoothing"}
+
+
+def test_copies_of_rows_are_the_problem_that_the_peer_gets():
+    for extras in ("offset", "unweighted"):
+        (case,) = cases(Structure.named(f"stochastic-logistic-l1-graph-{extras}"), 2)
+        loss, x = case.problem().loss, np.linspace(-0.1, 0.1, 12)
+        assert (loss.n, len(case.X)) == (3000, 64)
+        assert loss.value(x) == pytest.approx(case.but(strength=0).objective(x, 0), rel=1e-12)
+
+
+def test_the_judge_sees_each_kind_of_fault(tmp_path):
+    case = random_case("logistic", intercept=True)
+    found = jadmm.solve(case.problem())
+    good = judged(case, found, "a:0")
+    assert good.converged and not (good.wrong or good.worse)
+    assert judged(case, found.replace(intercept=found.intercept + 0.01)).wrong
+    stopped = found.replace(status=Status.STALLED, x=1.1 * found.x)
+    left = judged(case, stopped, "a:0")
+    assert left.missed and left.worse and not left.wrong
+    forgetful = stopped.replace(history=found.history._replace(objective=np.array([np.nan])))
+    assert not judged(case, forgetful).worse
+    assert judged(case, forgetful, init=found).worse
+    assert judged(case, forgetful.replace(x=-found.x)).worse
+
+    with (tmp_path / "run").open("w") as file:
+        report.save(file, [good])
+    assert report.load(tmp_path / "run") == [good]
+    assert "0 are gained and 1 lost" in report.comparison([left], [good])
+
+
+def test_an_optimum_that_float32_cannot_hold_is_counted_apart():
+    case = random_case("squared", intercept=True)
+    found = jadmm.solve(case.problem())
+    found = found.replace(x=np.float32(found.x), status=Status.STALLED)
+    assert judged(case, found).missed
+    assert not judged(case.but(X=case.X + 1e7), found).missed
 
 
 def test_the_reference_does_not_depend_on_the_origin():
@@ -72,3 +164,13 @@ def test_the_reference_knows_which_problems_have_a_minimum():
     counts = random_case("glm_poisson", intercept=True)
     assert reference(counts).kind == "minimum"
     assert reference(counts.but(targets=0 * counts.targets)).kind == "no minimum"
+
+
+@pytest.mark.parametrize("loss", cones.LOSSES)
+def test_the_cone_programs_agree_with_cvxpy(loss):
+    rng = np.random.default_rng(0)
+    rows = {"offset": rng.normal(size=40), "weights": rng.integers(0, 3, 40)}
+    case = random_case(loss, intercept=loss != "cox", l2=0.01, level=0.3, delta=0.4, **rows)
+    found = cones.optimum(case, rng.uniform(0.5, 2, 6), size=0.1)
+    reached = found.objective, case.objective(found.x, found.intercept)
+    np.testing.assert_allclose(reached, case.optimum().objective, rtol=1e-8)

@@ -1,6 +1,7 @@
 """Many devices and hosts. JAX fixes its devices at start-up, so workers do the solving."""
 
 import json
+import os
 import re
 import socket
 import subprocess
@@ -14,7 +15,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jadmm.methods.auto.settings import STEPS
+from jadmm.methods.preconditioned_asvrg import STEPS
 from jadmm.sharding import shard_local_rows, shard_rows
 from tests.sharding_workers.common import EDGES, FEW, L2, MANY, STRENGTH, data, other_cases, ragged
 
@@ -47,9 +48,10 @@ def assert_optimal(found, n):
 
 @pytest.fixture(scope="module")
 def devices():
-    done = subprocess.run(
-        command("four_devices"), cwd=ROOT, capture_output=True, text=True, timeout=HUNG
-    )
+    # The inner steps are known by their trip count, which the other tests' flags leave out.
+    flags = os.environ["XLA_FLAGS"].replace(",while-loop-trip-count-annotator", "")
+    options = {"cwd": ROOT, "env": os.environ | {"XLA_FLAGS": flags}, "timeout": HUNG}
+    done = subprocess.run(command("four_devices"), capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 

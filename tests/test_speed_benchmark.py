@@ -1,15 +1,14 @@
 """The rules of `python -m benchmarks.speed`, on made-up times, and its peers' formulations."""
 
-import importlib
-
 import numpy as np
 import pytest
 
 from benchmarks import ablation
 from benchmarks.speed import __main__ as command
-from benchmarks.speed import peers, race, release, report, targets
+from benchmarks.speed import peers, race, report, targets
 from benchmarks.speed.tasks import Answer, Task
 from benchmarks.speed.timing import Entry
+from jadmm.methods import _beta
 
 from .oracle import random_case
 
@@ -66,17 +65,56 @@ def test_clarabel_is_given_the_same_problem(loss, intercept):
     assert task.gap(peers.clarabel(task, 60)(1e-9)) < 1e-6
 
 
-def test_every_marked_place_in_the_manual_can_be_filled():
-    names = {*command.SECTIONS, "lasso", "other_lassos", "summary", "sentences", "headlines"}
-    for page in (release.ROOT / "README.md", release.ROOT / "docs" / "performance.md"):
-        text = page.read_text("utf-8")
-        filled = report.filled(text, dict.fromkeys(names, "FILLED"))
-        assert filled.count("FILLED") == text.count("<!-- end -->") > 0
-        assert report.filled(text, {}) == text
+@pytest.mark.parametrize(
+    ("defaults", "verdict"), [((1, 2), "met"), ((1.6, 1.6), "missed"), ((0.5, 2.6), "missed")]
+)
+def test_the_polish_has_a_mean_and_a_worst_cost(defaults, verdict):
+    ((*_, found),) = targets.verdicts(results(*({"jadmm": 1, "default": t} for t in defaults)))
+    assert found.strip("*") == verdict
 
 
-def test_the_ablation_names_settings_that_exist():
-    settings = {}
-    for module in ablation.SETTINGS:
-        settings |= vars(importlib.import_module(module))
-    assert {name for off in ablation.HEURISTICS.values() for name in off} <= set(settings)
+def long_jobs(**more):
+    row = {"kind": "job", "jadmm": 1.0, "default": 1.25, "polished": "yes", "commit": "new"} | more
+    return {"long": dict.fromkeys(("steps", "trend"), row)}
+
+
+def test_a_run_replaces_only_the_lines_that_it_measured():
+    old = (
+        "| case | jadmm | a | commit |\n|-|-|-|-|\n| x | 1 s | 2 s | old |\n| y | 3 s | 4 s | old |"
+    )
+    new = report.table({"y": {"kind": "k", "commit": "new", "jadmm": 5.0, "default": 6.0}})
+    assert report.filled(f"<!-- t -->\n{old}\n<!-- end -->", {"t": new}).splitlines()[2:-2] == [
+        "| case | jadmm | default | a | commit |",
+        "| --- | --- | --- | --- | --- |",
+        "| x | 1 s |  | 2 s | old |",
+        "| y | 5 s | 6 s |  | new |",
+    ]
+
+
+def test_a_mean_in_the_manual_needs_every_case_and_its_peers():
+    raced, alone = long_jobs(Clarabel=8.0), long_jobs(**{"without peers": True})
+    assert set(report.blocks(raced, raced)) == {"long", "summary", "headlines", "polish"}
+    assert set(report.blocks(raced, {})) == {"long"}
+    assert set(report.blocks(alone, alone)) == {"without_peers", "polish"}
+    assert report.blocks({}, {}) == {}
+    assert "| ahead | Clarabel | 8x (8x to 8x) |" in report.blocks(raced, raced)["summary"]
+    some = {"first_call": {"`solve` on a9a": {"kind": "first call"}}}
+    assert command.whole_kinds(some) == {"first_call": {}}
+
+
+def test_the_manual_has_a_place_for_each_table(tmp_path):
+    names = {*command.SECTIONS, "lasso", "other_lassos", "without_peers"} - {"seeds"}
+    pages = [page.read_text("utf-8") for page in report.PAGES]
+    places = {name for page in pages for name, _ in report.BLOCK.findall(page)}
+    assert places == names | {"summary", "headlines", "polish", "tallest"}
+    report.plot(pages[1], tmp_path / "speed.png")
+    assert (tmp_path / "speed.png").stat().st_size > 0
+
+
+def test_the_ablation_names_constants_that_exist(monkeypatch):
+    monkeypatch.setattr(ablation.jax, "clear_caches", lambda: None)  # other tests share programs
+    usual = _beta.RATE
+    for changes in ablation.HEURISTICS.values():
+        with ablation.constants(changes):
+            assert changes.get("methods._beta.RATE", usual) == _beta.RATE
+    assert usual == _beta.RATE

@@ -13,8 +13,9 @@ import jax
 
 import jadmm
 
-from . import races, release, report, scale, startup
+from . import layers, races, release, report, scale, startup
 from .race import Options
+from .targets import Results
 from .timing import Entry, Row, free_compiled_programs
 
 
@@ -27,8 +28,10 @@ class Section(NamedTuple):
 SECTIONS = {
     section.entries.__name__: section
     for section in (
-        Section(startup.first_call, 4, "the README"),
+        Section(startup.first_call, 4, "`solve` on 1,000"),
         Section(races.sweeps, 2, "higgs"),
+        Section(races.folds, 3, "higgs, squared"),
+        Section(layers.layers, 4, "heads"),
         Section(races.paths, 1.5, "higgs"),
         Section(races.long, 4, "trend"),
         Section(races.hard, 1, "concave"),
@@ -54,6 +57,16 @@ def measured(entry: Entry) -> Row:
         return {"kind": entry.kind, "failed": " ".join(f"{error}".split())[:120] or repr(error)}
 
 
+def whole_kinds(results: Results) -> Results:
+    """The results without the kinds of which some case has not been run."""
+    whole = {}
+    for name, rows in results.items():
+        entries = SECTIONS[name].entries(Options())
+        partial = {entry.kind for entry in entries if entry.name not in rows}
+        whole[name] = {case: row for case, row in rows.items() if row["kind"] not in partial}
+    return whole
+
+
 def arguments() -> argparse.Namespace:
     listed = "\n".join(
         f"  {name:12}{section.minutes:4g} min  {section.entries.__doc__}"
@@ -68,6 +81,8 @@ def arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("sections", nargs="*", help="by default all")
     add("--only", default="", metavar="TEXT", help="the cases whose name contains this")
+    add("--without-peers", action="store_true", help="only jadmm and the earlier release")
+    add("--once", action="store_true", help="time a first call in one process, not two")
     add("--smoke", action="store_true", help="each section's smallest case, to check the code")
     add("--resume", action="store_true", help="skip the cases that already have a result")
     add("--report", action="store_true", help="measure nothing; use the stored results")
@@ -75,8 +90,10 @@ def arguments() -> argparse.Namespace:
     add("--full", action="store_true", help="add SCS, copt and two data sets: ten more minutes")
     add("--search", action="store_true", help="look again for each peer's loosest tolerance")
     add("--out", type=Path, default=Path("results/speed"), metavar="FOLDER")
-    add("--docs", action="store_true", help="fill in docs/performance.md and the README")
+    add("--docs", action="store_true", help="put what was measured in the manual")
     options = parser.parse_args()
+    if options.docs and options.smoke:
+        parser.error("--smoke turns the optimiser down, so its times are not for --docs")
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
     return options
@@ -94,13 +111,17 @@ def main() -> None:
     out.mkdir(parents=True, exist_ok=True)
     stored = out / "results.json"
     results = json.loads(stored.read_text()) if stored.exists() else {}
+    settings = Options(
+        options.full, options.search, not options.without_peers, 1 if options.once else 2
+    )
+    commit = release.present_commit()
     for name in [] if options.report else options.sections or SECTIONS:
         section, rows, start = SECTIONS[name], results.setdefault(name, {}), time.perf_counter()
-        for entry in section.entries(Options(options.full, options.search)):
+        for entry in section.entries(settings):
             done = options.resume and "failed" not in rows.get(entry.name, {"failed": ""})
             large = options.smoke and not entry.name.startswith(section.smallest)
             if options.only in entry.name and not done and not large:
-                rows[entry.name] = measured(entry)
+                rows[entry.name] = measured(entry) | {"commit": commit}
                 stored.write_text(json.dumps(results, indent=1))
                 print(name, report.line(entry.name, rows[entry.name]), flush=True)
                 free_compiled_programs()
@@ -110,12 +131,9 @@ def main() -> None:
     tables = (f"## {name}\n\n{report.table(rows)}" for name, rows in results.items() if rows)
     (out / "cases.md").write_text("\n\n".join(tables) + "\n", "utf-8")
     (out / "targets.md").write_text(report.targets(results) + "\n", "utf-8")
-    report.plot(results, out / "speed.png")
     print(f"{report.targets(results)}\n\nEvery case is in {out / 'cases.md'}")
     if options.docs:
-        report.plot(results, release.ROOT / "docs" / "figures" / "speed.png")
-        for page in (release.ROOT / "docs" / "performance.md", release.ROOT / "README.md"):
-            page.write_text(report.filled(page.read_text("utf-8"), report.blocks(results)), "utf-8")
+        report.write_manual(results, whole_kinds(results))
 
 
 if __name__ == "__main__":

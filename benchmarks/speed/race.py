@@ -4,13 +4,13 @@ import dataclasses
 import functools
 import json
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from . import release
 from .peers import PEERS, Fit
 from .tasks import Task
-from .timing import GAP, Row, Timed, in_turn, once
+from .timing import GAP, Row, Timed, in_turn, once, tally
 
 # For each case and peer, the k of the loosest tolerance 10^-k at which it reaches the gap.
 TOLERANCES = Path(__file__).with_name("tolerances.json")
@@ -24,6 +24,8 @@ PATIENCE = {"Clarabel": 1.0}
 class Options:
     full: bool = False  # more peers and data sets
     search: bool = False  # for the loosest tolerances, however long that takes
+    peers: bool = True  # if not, only jadmm and the earlier release run
+    processes: int = 2  # a first call is the best of this many
 
 
 def remembered() -> dict[str, int]:
@@ -62,24 +64,31 @@ def _loosest(
 def race(
     name: str,
     task: Task,
-    peers: Iterable[str],
+    peers: Sequence[str],
     options: Options,
     beside_release: bool = False,
     cap: float | None = None,
 ) -> Row:
-    """Seconds for each side. A peer that stops short of the gap has {"over": its seconds}."""
-    cold = once(task.solve)
+    """Seconds for each side: "jadmm" stops at the proof, and "default" goes on to polish.
+
+    A peer that stops short of the gap has {"over": its seconds}.
+    """
+    unpolished = functools.partial(task.solve, polish=False)
+    first, cold = once(unpolished), once(task.solve)
     if task.optimum is None:
         task.optimum = task.objective(task.solve(checked=False, tol=GAP / 100))
-    if (gap := task.gap(cold.result)) > GAP:
+    if (gap := max(task.gap(first.result), task.gap(cold.result))) > GAP:
         raise RuntimeError(f"CONVERGED at a true gap of {gap:.1e}")
-    sides: dict[str, Callable[[], Timed]] = {"jadmm": functools.partial(once, task.solve)}
+    sides: dict[str, Callable[[], Timed]] = {
+        "jadmm": functools.partial(once, unpolished),
+        "default": functools.partial(once, task.solve),
+    }
     if beside_release:
         sides[release.RELEASE] = release.side(task.solve)
     earlier, short = {}, {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for peer in peers:
+        for peer in peers if options.peers else ():
             prepare, start, limit = PEERS[peer]
             limit, key = cap or limit, f"{name}: {peer}"
             fit, known = prepare(task, limit), remembered().get(key)
@@ -92,5 +101,10 @@ def race(
             else:
                 short[peer] = {"over": timed.seconds, "fails": timed.seconds < 0.8 * limit}
         seconds = {side: timed.seconds for side, timed in in_turn(sides, earlier).items()}
-    details = {"compile": max(cold.seconds - seconds["jadmm"], 0), "epochs": cold.result.epochs}
+    details = {
+        "polished": tally(cold.result.polished),
+        "compile": max(cold.seconds - seconds["default"], 0),
+        "epochs": first.result.epochs,
+        "without peers": bool(peers) and not options.peers,
+    }
     return seconds | short | details

@@ -8,12 +8,13 @@ import numpy as np
 
 import jadmm
 from jadmm.estimators import GraphGuidedClassifierCV
+from tests.oracle import Case
 
 from ..reference import datasets, structured
 from . import release, signals, tasks
 from .race import Options, race
 from .tasks import Task
-from .timing import Entry, Row, in_turn, once
+from .timing import Entry, Row, in_turn, once, tally
 
 MODELS = {
     "Poisson": "glm_poisson",
@@ -31,9 +32,16 @@ def _entry(
     return Entry(kind, name, lambda: race(name, make(), peers, *more, **named))
 
 
+def _reference_cases() -> list[dict[str, Any]]:
+    """Those that share a program are adjacent, since programs are freed as the run goes on."""
+    cases = datasets().cases()
+    order = [listed["data"] for listed in cases]
+    return sorted(cases, key=lambda c: (order.index(c["data"]), c["graph"], c["loss"], c["l2"] > 0))
+
+
 def reference(options: Options) -> Iterator[Entry]:
     """The 46 reference cases, beside their best peers and the earlier release."""
-    for listed in datasets().cases():
+    for listed in _reference_cases():
         kind, peers = listed["loss"], ["Clarabel"]
         if listed["graph"] == "none":
             kind, peers = "lasso", ["liblinear", "saga", "skglm"]
@@ -45,7 +53,7 @@ def reference(options: Options) -> Iterator[Entry]:
 
 def prepare() -> None:
     """Compiles the earlier release's programs for the reference cases, which it keeps on disk."""
-    for listed in datasets().cases():
+    for listed in _reference_cases():
         release.side(tasks.reference(listed).solve)
         print(tasks.name(listed), flush=True)
     release.stop()
@@ -69,10 +77,11 @@ def models(options: Options) -> Iterator[Entry]:
 
 
 def long(options: Options) -> Iterator[Entry]:
-    """Eight signals, images, maps and volumes."""
+    """Eight signals, images, maps and volumes, beside Clarabel and the earlier release."""
     for name in structured().JOBS:
         peers = ["Clarabel", "chain prox"] if name == "steps" else ["Clarabel"]
-        yield _entry("job", name, functools.partial(signals.job, name), peers, options)
+        make = functools.partial(signals.job, name)
+        yield _entry("job", name, make, peers, options, beside_release=True)
 
 
 def seeds(options: Options) -> Iterator[Entry]:
@@ -99,7 +108,8 @@ def _cubic_trend() -> Row:
     excess = np.mean((answer.x - task.case.targets) ** 2) / 2 / task.optimum - 1
     if not abs(excess) < 1e-3:
         raise RuntimeError(f"the loss is {excess:.1e} off that of the least-squares cubic")
-    return {"jadmm": seconds, "compile": cold.seconds - seconds, "epochs": answer.epochs}
+    row = {"jadmm": seconds, "compile": cold.seconds - seconds, "epochs": answer.epochs}
+    return row | {"note": "" if answer.proven else "not proven"}
 
 
 def paths(options: Options) -> Iterator[Entry]:
@@ -126,17 +136,49 @@ def sweeps(options: Options) -> Iterator[Entry]:
     yield Entry("loop", "news, 8 strengths x 4 classes", _beside_a_loop)
 
 
+def folds(options: Options) -> Iterator[Entry]:
+    """Sweeps of 5 folds x 16 strengths with a graph, beside the earlier release."""
+    for data in ("higgs", "news", "a9a"):
+        for loss in ("logistic", "squared"):
+            yield Entry("folds", f"{data}, {loss}", functools.partial(_folds, data, loss))
+
+
+def _fit_folds(case: Case, **options: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The lanes' objectives, and which are polished."""
+    weights = 1.0 * (np.arange(len(case.X)) % 5 != np.arange(5)[:, None])
+    found = jadmm.sweep(case.problem(), np.geomspace(2e-2, 1e-5, 16), weights=weights, **options)
+    if not np.all(np.asarray(found.status) == jadmm.Status.CONVERGED):
+        raise RuntimeError(f"not converged: {found!r}")
+    return np.asarray(found.objective), np.asarray(getattr(found, "polished", False))
+
+
+def _folds(data: str, loss: str) -> Row:
+    default = functools.partial(_fit_folds, tasks.on(data, loss))
+    first, cold = once(functools.partial(default, polish=False)), once(default)
+    sides = {
+        "jadmm": lambda: once(functools.partial(default, polish=False)),
+        "default": lambda: once(default),
+        release.RELEASE: release.side(default),
+    }
+    timed = in_turn(sides, budget=2)
+    for found in (first, cold):
+        np.testing.assert_allclose(found.result[0], timed[release.RELEASE].result[0], rtol=1e-6)
+    row = {name: each.seconds for name, each in timed.items()}
+    return row | {"polished": tally(cold.result[1]), "compile": cold.seconds - row["default"]}
+
+
 def _fit_by_cross_validation() -> float:
     model = GraphGuidedClassifierCV(16, graph=datasets().edges("news"), cv=4)
     return model.fit(*datasets().load("news")).l1_
 
 
 def _cross_validation() -> Row:
+    """An estimator always polishes, so here that is what races the release."""
     cold = once(_fit_by_cross_validation)
     sides = {"jadmm": lambda: once(_fit_by_cross_validation)}
     sides[release.RELEASE] = release.side(_fit_by_cross_validation)
     row = {name: timed.seconds for name, timed in in_turn(sides).items()}
-    return row | {"compile": cold.seconds - row["jadmm"]}
+    return row | {"compile": cold.seconds - row["jadmm"], "note": "with the polish"}
 
 
 def _beside_a_loop() -> Row:
@@ -145,13 +187,16 @@ def _beside_a_loop() -> Row:
 
     def loop() -> list[jadmm.Solution]:
         lanes = (case.but(strength=s, targets=t) for s in strengths for t in targets)
-        return [jadmm.solve(lane.problem()) for lane in lanes]
+        return [jadmm.solve(lane.problem(), polish=False) for lane in lanes]
 
-    def batch() -> jadmm.Solution:
-        return jadmm.sweep(case.problem(), strengths, targets=targets)
+    def batch(polish: bool) -> jadmm.Solution:
+        return jadmm.sweep(case.problem(), strengths, targets=targets, polish=polish)
 
-    cold, singles = once(batch), [float(solution.objective) for solution in loop()]
-    np.testing.assert_allclose(np.ravel(cold.result.objective), singles, rtol=1e-6)
-    timed = in_turn({"jadmm": lambda: once(batch), "loop": lambda: once(loop)}, budget=2)
+    first, cold = once(batch, False), once(batch, True)
+    singles = [float(solution.objective) for solution in loop()]
+    for found in (first.result, cold.result):
+        np.testing.assert_allclose(np.ravel(found.objective), singles, rtol=1e-6)
+    sides = {"jadmm": lambda: once(batch, False), "default": lambda: once(batch, True)}
+    timed = in_turn(sides | {"loop": lambda: once(loop)}, budget=2)
     row = {name: each.seconds for name, each in timed.items()}
-    return row | {"compile": cold.seconds - row["jadmm"]}
+    return row | {"polished": tally(cold.result.polished), "compile": cold.seconds - row["default"]}

@@ -19,11 +19,21 @@ import jax
 
 from .timing import Timed, free_compiled_programs, once
 
-RELEASE = "68232a9"
+RELEASE = "3c084ed"
 ROOT = Path(__file__).resolve().parents[2]
 CACHE = Path.home() / ".cache" / "jadmm"
 
 _work: list[Callable[[], Any]] = []  # in the release's process: what it is to time
+
+
+def present_commit() -> str:
+    """The last commit that changed the package, with a plus if it has been edited since."""
+
+    def git(*command: str) -> str:
+        arguments = ["git", *command, "--", "jadmm"]
+        return subprocess.run(arguments, cwd=ROOT, capture_output=True, text=True).stdout.strip()
+
+    return git("log", "-1", "--format=%h") + "+" * bool(git("status", "--porcelain"))
 
 
 @functools.cache

@@ -1,4 +1,8 @@
-"""Turns the measurements into tables and a plot, and fills the manual's figures with them."""
+"""Turns the measurements into tables and a plot, and fills the manual's figures with them.
+
+Each line of the manual's tables names the commit that it was measured on. A run replaces the lines
+that it has results for, and leaves the others.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -7,10 +11,11 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from .release import RELEASE
-from .targets import RACES, Race, Results, Standing, figure, rows_of, verdicts
+from .release import ROOT
+from .targets import RACES, Results, Standing, commits, figure, polish_cost, rows_of, verdicts
 from .timing import Row
 
+PAGES = [ROOT / "README.md", ROOT / "docs" / "performance.md", ROOT / "docs" / "timings.md"]
 # The races in the README's table.
 HEADLINES = (
     "Graph-guided logistic regression",
@@ -20,9 +25,33 @@ HEADLINES = (
     "A lasso path of 50 strengths",
     "One fit in a new process, compiling included",
 )
-NAMES = {"loop": "a loop of `solve`", "chain prox": "an exact prox (copt)"}
+NAMES = {
+    "by hand": "ADMM tuned by hand, with no proof",
+    "loop": "a loop of `solve`",
+    "chain prox": "an exact prox (copt)",
+}
+# The sections in which the default is timed beside `polish=False`.
+POLISHED = {
+    "reference": "Classifiers and least squares",
+    "models": "Other losses",
+    "long": "Signals, images, maps and volumes",
+    "hard": "Long fits with bounds or a Laplacian",
+    "paths": "Lasso paths",
+    "sweeps": "Sweeps with a graph",
+    "folds": "Folds",
+    "layers": "Layers under `vmap`",
+    "tall": "Tall data",
+}
+# The columns that stand first and last in a table of cases, and those that are not shown.
+FIRST = ("case", "jadmm", "default", "polished")
+LAST = ("compile", "epochs", "note", "failed", "commit")
+HIDDEN = ("kind", "without peers")
+RATIO = "Their time over ours: mean (range)"
 # Within this factor, the noise of the timings could change the winner.
 LEVEL = 1.5
+BLOCK = re.compile(r"<!-- (\w+) -->\n(.*?)<!-- end -->", re.S)
+
+Line = dict[str, str]  # of a table, by its columns; the first names it
 
 
 def duration(seconds: float) -> str:
@@ -48,27 +77,35 @@ def markdown(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in (header, ["---"] * len(header), *lines))
 
 
-def table(rows: Mapping[str, Row], without: Sequence[str] = ()) -> str:
-    columns = dict.fromkeys(column for row in rows.values() for column in row)
-    columns = [column for column in columns if column not in ("kind", *without)]
-    columns.sort(key=lambda column: column in ("compile", "epochs", "failed"))
-    lines = ([name, *(_cell(c, row.get(c, "")) for c in columns)] for name, row in rows.items())
-    return markdown(["case", *columns], lines)
+def _table(lines: Sequence[Line]) -> str:
+    """Without the columns that are empty."""
+    columns = list(dict.fromkeys(column for line in lines for column in line if line[column]))
+    columns.sort(key=lambda c: FIRST.index(c) - len(FIRST) if c in FIRST else 0)
+    columns.sort(key=lambda c: LAST.index(c) if c in LAST else -1)
+    return markdown(columns, ([line.get(column, "") for column in columns] for line in lines))
+
+
+def _lines(text: str) -> list[Line]:
+    """Those of the table in a text, if it has one."""
+    rows = [row[1:-1].split("|") for row in text.splitlines() if row.startswith("|")]
+    cells = [[cell.strip() for cell in row] for row in rows]
+    return [dict(zip(cells[0], row, strict=True)) for row in cells[2:]]
+
+
+def _cells(row: Row) -> Line:
+    return {column: _cell(column, value) for column, value in row.items() if column not in HIDDEN}
+
+
+def table(rows: Mapping[str, Row]) -> str:
+    return _table([{"case": name} | _cells(row) for name, row in rows.items()])
 
 
 def line(name: str, row: Row) -> str:
-    cells = {column: _cell(column, value) for column, value in row.items() if column != "kind"}
-    return f"[{name}] " + "; ".join(f"{column} {cell}" for column, cell in cells.items() if cell)
+    return f"[{name}] " + "; ".join(f"{key} {cell}" for key, cell in _cells(row).items() if cell)
 
 
 def targets(results: Results) -> str:
     return markdown(["Work", "Target", "Measured", "Verdict"], verdicts(results))
-
-
-def _public(results: Results) -> Iterator[tuple[Race, Standing]]:
-    for race in RACES:
-        if race.public and (found := race.standing(results)):
-            yield race, found
 
 
 def _covered(found: Standing) -> str:
@@ -78,77 +115,112 @@ def _covered(found: Standing) -> str:
     return names if len(cases) == 1 else f"{len(cases)}: {names}"
 
 
-def _summary(results: Results, works: Sequence[str] | None = None) -> str:
-    lines = (
-        [race.work, NAMES.get(race.beside, race.beside), str(found), _covered(found)]
-        for race, found in _public(results)
-        if works is None or race.work in works
-    )
-    return markdown(["Work", "Beside", "Their time over ours: mean (range)", "Cases"], lines)
+def _summary(results: Results) -> Iterator[Line]:
+    for race in RACES:
+        rows = rows_of(results, race.section, race.kinds).values()
+        raced = any(peer in row for row in rows for peer in race.peers)
+        if race.public and raced and not any(row.get("without peers") for row in rows):
+            found = race.standing(results)
+            place = int(found.mean < LEVEL) + int(found.mean < 1 / LEVEL)
+            yield {
+                "Work": race.work,
+                "jadmm is": ("ahead", "level", "behind")[place],
+                "Beside": NAMES.get(race.beside, race.beside),
+                RATIO: str(found),
+                "Cases": _covered(found),
+                "Commit": commits(rows),
+            }
 
 
-def _sentences(results: Results) -> str:
-    groups: dict[str, list[str]] = {"jadmm is ahead": [], "It is level": [], "It is behind": []}
-    for race, found in _public(results):
-        place = 2 if not found.ratios else int(found.mean < LEVEL) + int(found.mean < 1 / LEVEL)
-        list(groups.values())[place].append(race.work)
-    return "\n".join(f"- **{key}:** {'; '.join(works)}." for key, works in groups.items() if works)
+def _polish(results: Results) -> Iterator[Line]:
+    for section, work in POLISHED.items():
+        if (cost := polish_cost(results.get(section, {}))).ratios:
+            rows = [results[section][name] for name in cost.ratios]
+            tallies = [row["polished"] for row in rows if "polished" in row]  # a layer gives only x
+            counts = [{"yes": "1 of 1", "no": "0 of 1"}.get(each, each) for each in tallies]
+            polished, fits = (sum(int(c.split(" of ")[k]) for c in counts) for k in (0, 1))
+            yield {
+                "Work": work,
+                "The default's time over `polish=False`": str(cost),
+                "Fits polished": f"{polished} of {fits}" if fits else "",
+                "Cases": _covered(cost),
+                "Commit": commits(rows),
+            }
 
 
-def _headlines(results: Results) -> str:
-    text = _summary(results, HEADLINES)
+def blocks(results: Results, whole: Results) -> dict[str, str]:
+    """The manual's marked places that there are results for, by their names.
+
+    `whole` has only the kinds of which every case was run: no mean is taken over a part.
+    """
+    tables: Results = {"without_peers": {}}
+    for section, rows in results.items():
+        for name, row in rows.items():
+            block = section
+            if row.get("without peers"):  # so that the times behind a mean stay
+                block = "without_peers"
+            elif row["kind"].endswith("lasso"):
+                block = "lasso" if section == "reference" else "other_lassos"
+            tables.setdefault(block, {})[name] = row
+    found = {name: table(rows) for name, rows in tables.items() if rows}
+    summary = list(_summary(whole))
+    shown = ("Work", "Beside", RATIO, "Commit")
+    headlines = [{c: line[c] for c in shown} for line in summary if line["Work"] in HEADLINES]
+    means = {"summary": summary, "headlines": headlines, "polish": list(_polish(whole))}
+    found |= {name: _table(lines) for name, lines in means.items() if lines}
     for name, row in rows_of(results, "tall", ("tallest",)).items():
         if "failed" not in row:
-            cost = figure(row["jadmm"] / row["one gradient"])
-            text += (
-                f"\n\nOn {name} resampled rows of HIGGS, a solve takes {duration(row['jadmm'])}: "
-                f"the cost of {cost} full gradients."
+            found["tallest"] = (
+                f"On {name} resampled rows of HIGGS, a proven solve takes "
+                f"{duration(row['jadmm'])}, the cost of "
+                f"{figure(row['jadmm'] / row['one gradient'])} full gradients, and a polished one "
+                f"{duration(row['default'])} (commit {row['commit']})."
             )
-    return text
-
-
-def blocks(results: Results) -> dict[str, str]:
-    """What the manual's marked places are filled with, by their names."""
-    hidden = (RELEASE, "earlier fusions")
-    found = {name: table(rows, hidden) for name, rows in results.items()}
-    for name, section, kinds in (
-        ("reference", "reference", ("logistic", "huber_hinge", "squared")),
-        ("lasso", "reference", ("lasso",)),
-        ("models", "models", ("Poisson", "Tweedie", "Huber", "multinomial", "hinge", "quantile")),
-        ("other_lassos", "models", ("multinomial lasso", "Poisson lasso", "multi-task lasso")),
-        ("first_call", "first_call", ("first call", "process")),
-    ):
-        if rows := rows_of(results, section, kinds):
-            found[name] = table(rows, hidden)
-    summaries = {"summary": _summary, "sentences": _sentences, "headlines": _headlines}
-    return found | {name: make(results) for name, make in summaries.items()}
+    return found
 
 
 def filled(page: str, texts: Mapping[str, str]) -> str:
-    """The page, with each text between `<!-- its name -->` and the next `<!-- end -->`."""
+    """The page, with each text between `<!-- its name -->` and the next `<!-- end -->`.
+
+    A table that stands there keeps the lines that the new one lacks.
+    """
 
     def replace(match: re.Match[str]) -> str:
-        name = match[1]
-        return f"<!-- {name} -->\n\n{texts[name]}\n\n<!-- end -->" if name in texts else match[0]
+        name, text = match[1], texts.get(match[1])
+        if text is None:
+            return match[0]
+        if new := _lines(text):
+            by_name = {next(iter(line.values())): line for line in (*_lines(match[2]), *new)}
+            text = _table(list(by_name.values()))
+        return f"<!-- {name} -->\n\n{text}\n\n<!-- end -->"
 
-    return re.sub(r"<!-- (\w+) -->\n.*?<!-- end -->", replace, page, flags=re.S)
+    return BLOCK.sub(replace, page)
 
 
-def plot(results: Results, path: Path) -> None:
-    """A line for each race, and a dot for each of its cases."""
-    races = [(race, found) for race, found in _public(results) if found.ratios]
-    drawing = Figure(figsize=(9, 1.2 + 0.36 * len(races)), layout="constrained")
-    axes, labels = drawing.subplots(), []
-    for line, (race, found) in enumerate(races):
-        ratios = list(found.ratios.values())
-        colours = ["#0072B2" if ratio >= 1 else "#D55E00" for ratio in ratios]
-        axes.scatter(ratios, [line] * len(ratios), c=colours, alpha=0.6, linewidths=0)
-        axes.plot(found.mean, line, "k|", markersize=14)
-        labels.append(f"{race.work}\nbeside {NAMES.get(race.beside, race.beside).replace('`', '')}")
+def plot(page: str, path: Path) -> None:
+    """Draws the page's summary, so that the two always agree: each mean, with its range."""
+    lines = _lines(dict(BLOCK.findall(page))["summary"])
+    drawing = Figure(figsize=(9, 1.2 + 0.36 * len(lines)), layout="constrained")
+    axes = drawing.subplots()
+    for height, line in enumerate(lines):
+        numbers = re.findall(r"([\d.,]+)x", line[RATIO].partition(";")[0])
+        mean, *ends = (float(number.replace(",", "")) for number in numbers)
+        colour = {"ahead": "#0072B2", "level": "#777777", "behind": "#D55E00"}[line["jadmm is"]]
+        axes.plot(ends, [height] * len(ends), color=colour, alpha=0.4, linewidth=4)
+        axes.plot(mean, height, "o", color=colour)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set_yticks(range(len(races)), labels, fontsize=8)
-    axes.set(xscale="log", ylim=(max(len(races), 1) - 0.5, -0.5))
-    axes.set_xlabel("their time over jadmm's: a dot for each case, and the mean")
+    labels = [f"{line['Work']}\nbeside {line['Beside']}".replace("`", "") for line in lines]
+    axes.set_yticks(range(len(lines)), labels, fontsize=8)
+    axes.set(xscale="log", ylim=(len(lines) - 0.5, -0.5))
+    axes.set_xlabel("their time over jadmm's: the mean, and the range of the cases")
     axes.xaxis.set_major_formatter("{x:g}x")
     axes.grid(alpha=0.3)
     drawing.savefig(path, dpi=100)
+
+
+def write_manual(results: Results, whole: Results) -> None:
+    texts = blocks(results, whole)
+    for page in PAGES:
+        page.write_text(filled(page.read_text("utf-8"), texts), "utf-8")
+    docs = ROOT / "docs"
+    plot((docs / "performance.md").read_text("utf-8"), docs / "figures" / "speed.png")

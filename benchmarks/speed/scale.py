@@ -14,10 +14,10 @@ import jadmm
 from jadmm.estimators import GraphGuidedRegressorCV
 
 from ..reference import structured
-from . import signals, tasks
+from . import release, signals, tasks
 from .race import Options
 from .startup import in_new_process
-from .timing import Compiled, Entry, Row, Timed, compiled, in_turn, once
+from .timing import Compiled, Entry, Row, Timed, compiled, in_turn, once, tally
 
 # Rows, and the columns for each: on both sides of where `auto` changes its metric or starts to use
 # a working set.
@@ -33,7 +33,7 @@ def _row(program: Compiled, timed: Timed) -> Row:
     if not np.all(solution.converged):
         raise RuntimeError(f"not converged: {solution!r}")
     row = {"jadmm": seconds, "compile": program.seconds, "epochs": int(np.max(solution.epochs))}
-    return row | {"scratch MB": program.scratch / 1e6}
+    return row | {"polished": tally(solution.polished), "scratch MB": program.scratch / 1e6}
 
 
 def _measure(function: Callable[..., jadmm.Solution], *arguments: Any) -> Row:
@@ -57,21 +57,35 @@ def _gradient_in_blocks(rows: int, X: Array, labels: Array, x: Array) -> Array:
 def tall(options: Options) -> Iterator[Entry]:
     """Resampled rows of HIGGS, already on the device, beside the fastest of four gradients."""
     for n in (77_000, 770_000, 7_700_000):
-        yield Entry("tallest" if n > 1e6 else "tall", f"{n:,} x 28", functools.partial(_tall, n))
+        tallest = n > 1e6
+        measure = functools.partial(_tall, n, beside_release=tallest)
+        yield Entry("tallest" if tallest else "tall", f"{n:,} x 28", measure)
 
 
-def _tall(n: int) -> Row:
+def _planned_memory(n: int) -> int:
+    return compiled(jadmm.solve, tasks.higgs_like(n).problem()).memory
+
+
+def _tall(n: int, beside_release: bool) -> Row:
+    """The memory is that of the default, and both times include building the problem."""
+    earlier = {}
+    if beside_release:
+        earlier[f"{release.RELEASE} peak MB"] = release.call(_planned_memory, n) / 1e6
+        release.stop()
     case = tasks.higgs_like(n)
     case = case.but(X=jax.device_put(case.X), targets=jax.device_put(case.targets))
-    program, arguments = compiled(jadmm.solve, case.problem()), (case.X, case.targets, np.ones(28))
+    problem, arguments = case.problem(), (case.X, case.targets, np.ones(28))
+    unpolished = compiled(functools.partial(jadmm.solve, polish=False), problem)
+    default = compiled(jadmm.solve, problem)
     forms = [_gradient, *(functools.partial(_gradient_in_blocks, k) for k in (200, 1000, 7000))]
     gradients = {str(k): compiled(form, *arguments).call for k, form in enumerate(forms)}
-    sides = {"jadmm": program.call, "building": lambda: once(case.problem)}
-    timed = in_turn(sides | gradients, budget=2)
-    row = _row(program, timed["jadmm"])
-    row["jadmm"] += timed["building"].seconds  # with its checks of the data
+    sides = {"jadmm": unpolished.call, "default": default.call}
+    timed = in_turn(sides | {"building": lambda: once(case.problem)} | gradients, budget=2)
+    row = _row(default, timed["default"])
+    row["epochs"] = _row(unpolished, timed["jadmm"])["epochs"]
+    row |= {name: timed[name].seconds + timed["building"].seconds for name in sides}
     row["one gradient"] = min(timed[name].seconds for name in gradients)
-    return row | {"X MB": case.X.nbytes / 1e6}
+    return row | {"X MB": case.X.nbytes / 1e6, "peak MB": default.memory / 1e6} | earlier
 
 
 def tenfold(options: Options) -> Iterator[Entry]:
@@ -91,11 +105,11 @@ def tenfold(options: Options) -> Iterator[Entry]:
 
 
 def _tenfold(make: Callable[[int], Compiled]) -> Row:
+    """Only the factors: a job's own time is in `long`."""
     usual, large = make(1), make(10)
     timed = in_turn({"usual": usual.call, "large": large.call})
-    seconds = _row(large, timed["large"])["jadmm"]
-    row = {"jadmm": _row(usual, timed["usual"])["jadmm"], "at ten times": seconds}
-    return row | {"time x": seconds / row["jadmm"], "memory x": large.memory / usual.memory}
+    growth = _row(large, timed["large"])["jadmm"] / _row(usual, timed["usual"])["jadmm"]
+    return {"time x": growth, "memory x": large.memory / usual.memory}
 
 
 def shapes(options: Options) -> Iterator[Entry]:

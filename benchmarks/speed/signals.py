@@ -1,5 +1,8 @@
 """Problems with a long x: the reference's eight jobs, and six with bounds or high orders."""
 
+import functools
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from scipy import spatial
@@ -13,11 +16,21 @@ from ..reference import structured
 from .tasks import Task
 
 
+@functools.lru_cache(maxsize=1)
+def _generated(name: str, seed: int, scale: float) -> Any:
+    return structured().JOBS[name](seed, scale)
+
+
+def _problem_of(*job: Any) -> jadmm.Problem:
+    """The reference's own record of a job cannot be pickled for the release's process."""
+    return _generated(*job).problem()
+
+
 def job(name: str, seed: int = 0, scale: float = 1) -> Task:
-    found = structured().JOBS[name](seed, scale)
+    found, build = _generated(name, seed, scale), functools.partial(_problem_of, name, seed, scale)
     options = {"strength": found.l1, "operator": found.A, "intercept": found.intercept}
     optimum = structured().optima()[name] if (seed, scale) == (0, 1) else None
-    return Task(Case(found.X, found.targets, found.loss, **options), optimum, build=found.problem)
+    return Task(Case(found.X, found.targets, found.loss, **options), optimum, build=build)
 
 
 def _denoising(signal: np.ndarray, **options: object) -> Task:

@@ -1,4 +1,4 @@
-"""First calls, each in a new process with no compiled programs on disk."""
+"""First calls, with every default on, each in a new process with no compiled programs on disk."""
 
 import functools
 import os
@@ -11,12 +11,11 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-import jadmm
-
+from ..reference import layer_jobs
 from . import release, tasks
 from .peers import clarabel_options
 from .race import Options, remembered
-from .timing import Entry, Row, Timed, compiled, once
+from .timing import Entry, Row, Timed, once
 
 LOAD = """
 import numpy as np, scipy.sparse as sp
@@ -48,6 +47,30 @@ from sklearn.datasets import load_breast_cancer
 from jadmm.estimators import GraphGuidedClassifierCV
 X, labels = load_breast_cancer(return_X_y=True)
 """
+LASSO = """
+strength = np.abs((labels - 0.5) @ X).max() / len(X) / 10
+assert jadmm.solve(jadmm.Problem(losses.logistic(X, labels), penalties.l1(strength))).converged
+"""
+IMAGE = """
+import scipy.sparse as sp
+rows, columns = np.mgrid[:100, :100] / 100
+disc = (np.hypot(rows - 0.4, columns - 0.5) < 0.3).ravel()
+noisy = disc + 0.25 * np.random.default_rng(0).normal(size=disc.size)
+"""
+DENOISE = """
+loss, A = losses.squared(sp.eye_array(noisy.size), noisy), operators.grid((100, 100))
+assert jadmm.solve(jadmm.Problem(loss, penalties.l1(0.2 / noisy.size), A)).converged
+"""
+LAYER = """
+import runpy
+job = runpy.run_path({!r})["JOBS"]["heads"]()
+"""
+STEP = """
+def error(parameters, targets):
+    x = jax.vmap(lambda b: jadmm.solve(job.problem(parameters, b)).x)(targets)
+    return ((x - job.clean) ** 2).mean()
+assert np.isfinite(jax.jit(jax.grad(error))(job.parameters, job.targets)).all()
+"""
 WITH_CVXPY = """
 import cvxpy as cp
 x = cp.Variable(d)
@@ -56,13 +79,15 @@ cp.Problem(cp.Minimize(objective)).solve("CLARABEL", **{})
 """
 # What is set up, and what is then timed.
 FIRST_CALLS = {
-    "the README's example": (SMALL.format((1000, 20)), SOLVE.format(0.02)),
+    "`solve` on 1,000 x 20": (SMALL.format((1000, 20)), SOLVE.format(0.02)),
     "`solve` on a9a": (LOAD + "X = X.toarray()", SOLVE.format(1e-5)),
     "`jit(grad)` of `solve` on 200 x 10": (SMALL.format((200, 10)), GRADIENT),
     "`GraphGuidedClassifierCV` on breast cancer": (
         CANCER,
         "GraphGuidedClassifierCV().fit(X, labels)",
     ),
+    "a logistic lasso of 1,000 x 3,000": (SMALL.format((1000, 3000)), LASSO),
+    "total variation on 100 x 100 pixels": (IMAGE, DENOISE),
 }
 
 
@@ -84,34 +109,27 @@ def in_new_process(code: str, package: Path = release.ROOT, **settings: str) -> 
 
 def first_call(options: Options) -> Iterator[Entry]:
     """Tracing, compiling and solving, beside the earlier release and Clarabel."""
-    yield Entry("fusions", "fusions in `solve` on a9a", _fusions)
+
+    def best(measure: Callable[..., Row], *arguments: str) -> Row:
+        rows = [measure(*arguments) for _ in range(options.processes)]
+        return {side: min(row[side] for row in rows) for side in rows[0]}
+
     for name, code in FIRST_CALLS.items():
-        yield Entry("first call", name, functools.partial(_first_call, *code))
+        yield Entry("first call", name, functools.partial(best, _first_call, *code))
+    code = LAYER.format(layer_jobs().__file__), STEP
     yield Entry(
-        "process", "a9a, a whole process with its imports", lambda: _best_of_two(_whole_process)
+        "layer", 'a step through the layer "heads"', functools.partial(best, _first_call, *code)
     )
-
-
-def _count_fusions() -> int:
-    return compiled(jadmm.solve, tasks.on("a9a").problem()).fusions
-
-
-def _fusions() -> Row:
-    return {"fusions": _count_fusions(), "earlier fusions": release.call(_count_fusions)}
+    if options.peers:
+        name = "a9a, a whole process with its imports"
+        yield Entry("process", name, functools.partial(best, _whole_process))
 
 
 def _first_call(setup: str, work: str) -> Row:
     lines = IMPORT, setup, "start = time.perf_counter()", work, "print(time.perf_counter() - start)"
     packages = {"jadmm": release.ROOT, release.RELEASE: release.folder()}
     code = "\n".join(lines)
-    return _best_of_two(
-        lambda: {name: float(in_new_process(code, path).result) for name, path in packages.items()}
-    )
-
-
-def _best_of_two(measure: Callable[[], Row]) -> Row:
-    first, second = measure(), measure()
-    return {name: min(first[name], second[name]) for name in first}
+    return {name: float(in_new_process(code, path).result) for name, path in packages.items()}
 
 
 def _whole_process() -> Row:

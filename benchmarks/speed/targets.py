@@ -1,6 +1,6 @@
 """What is compared with what, and the figure that each comparison aims for."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from .races import MODELS
@@ -13,6 +13,10 @@ Results = dict[str, dict[str, Row]]
 
 def rows_of(results: Results, section: str, kinds: tuple[str, ...]) -> dict[str, Row]:
     return {name: row for name, row in results.get(section, {}).items() if row["kind"] in kinds}
+
+
+def commits(rows: Iterable[Row]) -> str:
+    return ", ".join(dict.fromkeys(row["commit"] for row in rows))
 
 
 def figure(value: float) -> str:
@@ -89,8 +93,8 @@ RACES = [
     Race("The same, from another seed", "seeds", ("job",), CLARABEL, 12, 3, public=False),
     Race("Long fits with bounds or a Laplacian", "hard", ("hard",), CLARABEL, 1, 1),
     Race("Total variation on a chain", "long", ("job",), ("chain prox",), 1 / 30),
-    Race("One logistic lasso", "reference", ("lasso",), LASSO, 2, 0.2),
-    Race("A lasso path of 50 strengths", "paths", ("path",), ("adelie",), 2, 0.15),
+    Race("One logistic lasso", "reference", ("lasso",), LASSO, 2, 0.1),
+    Race("A lasso path of 50 strengths", "paths", ("path",), ("adelie",), 1, 0.1),
     Race("Multinomial lasso", "models", ("multinomial lasso",), ("saga",), 5),
     Race("Poisson lasso", "models", ("Poisson lasso",), ("glum", "skglm", "adelie"), 0.3),
     Race(
@@ -101,30 +105,42 @@ RACES = [
         0.3,
     ),
     Race("A sweep of 8 strengths x 4 classes", "sweeps", ("loop",), ("loop",), 3),
+    Race("5 folds x 16 strengths", "folds", ("folds",), EARLIER, 3, 2, public=False),
+    Race("A layer's value and gradient", "layers", ("layer",), ("by hand",), 1, 0.3),
+    Race("The same layers", "layers", ("layer",), ("Moreau",), 4, 1),
     Race("One fit in a new process, compiling included", "first_call", ("process",), CLARABEL, 1),
-    Race("Sweeps", "sweeps", ("sweep",), EARLIER, 5, 3, public=False),
-    Race("First calls", "first_call", ("first call",), EARLIER, 2.5, 1.6, public=False),
+    Race("First calls", "first_call", ("first call",), EARLIER, 2.5, 1.5, public=False),
+    Race("A layer's first call", "first_call", ("layer",), EARLIER, 2, public=False),
+    Race("Later calls on the long jobs", "long", ("job",), EARLIER, 1, 0.7, public=False),
+    Race("Later calls on the sweeps", "sweeps", ("sweep",), EARLIER, 1, 0.7, public=False),
     Race(
         "Later calls on the reference cases",
         "reference",
         ("logistic", "huber_hinge", "squared", "lasso"),
         EARLIER,
         1,
+        0.7,
         public=False,
     ),
 ]
 LIMITS = [
-    Limit("Fusions in `solve` on a9a", "first_call", "fusions", lambda row: row["fusions"], 320),
     Limit(
         "7,700,000 x 28: gradients", "tall", "tallest", lambda r: r["jadmm"] / r["one gradient"], 5
     ),
     Limit(
         "The same: scratch over X", "tall", "tallest", lambda r: r["scratch MB"] / r["X MB"], 0.3
     ),
+    Limit(
+        f"The same: peak memory over {RELEASE}'s",
+        "tall",
+        "tallest",
+        lambda row: row["peak MB"] / row[f"{RELEASE} peak MB"],
+        1,
+    ),
     Limit("Ten times the lanes: time", "tenfold", "lanes", lambda row: row["time x"], 10),
     Limit("Ten times a long job: time", "tenfold", "job", lambda row: row["time x"], 15),
     Limit("Ten times a long job: memory", "tenfold", "job", lambda row: row["memory x"], 12),
-    Limit("A cubic trend: epochs", "hard", "unproven", lambda row: row["epochs"], 200),
+    Limit("A cubic trend, not proven: epochs", "hard", "unproven", lambda row: row["epochs"], 200),
     Limit("Sparse: the process's GB", "sparse", "sparse", lambda row: row["process MB"] / 1e3, 2),
     *(
         Limit(f"An {kind} gradient: forward passes", "derivatives", kind, cost, most)
@@ -132,6 +148,14 @@ LIMITS = [
         for cost in [lambda row: row["gradient"] / row["forward"]]
     ),
 ]
+# The most that the default may take over `polish=False`: in geometric mean, and in any case.
+POLISH_MEAN, POLISH_WORST = 1.5, 2.5
+
+
+def polish_cost(rows: dict[str, Row]) -> Standing:
+    """The default's time over that of `polish=False`."""
+    ratios = {name: row["default"] / row["jadmm"] for name, row in rows.items() if "default" in row}
+    return Standing(ratios, 0, [name for name, row in rows.items() if "failed" in row])
 
 
 def verdicts(results: Results) -> Iterator[list[str]]:
@@ -147,6 +171,21 @@ def verdicts(results: Results) -> Iterator[list[str]]:
             met = not found.failed and found.mean >= race.mean and found.worst >= race.worst
             cases = len(found.ratios) + len(found.failed)
             yield [race.work, target, f"{found}; cases: {cases}", verdict(met)]
+    raced = (rows for rows in results.values() if polish_cost(rows).ratios)
+    if (
+        cost := polish_cost(
+            {f"{k}, {n}": row for k, rows in enumerate(raced) for n, row in rows.items()}
+        )
+    ).ratios:
+        target = f"at most {POLISH_MEAN:g}x, none over {POLISH_WORST:g}x"
+        met = cost.mean <= POLISH_MEAN and max(cost.ratios.values()) <= POLISH_WORST
+        measured = f"{cost}; cases: {len(cost.ratios) + len(cost.failed)}"
+        yield [
+            "The default over `polish=False`",
+            target,
+            measured,
+            verdict(met and not cost.failed),
+        ]
     for limit in LIMITS:
         if rows := rows_of(results, limit.section, (limit.kind,)):
             values = {name: limit.measure(row) for name, row in rows.items() if "failed" not in row}

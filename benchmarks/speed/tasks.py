@@ -21,6 +21,8 @@ class Answer(NamedTuple):
     x: Any
     intercept: Any = 0.0
     epochs: int = 0
+    proven: bool = False
+    polished: Any = False
 
 
 @dataclasses.dataclass
@@ -36,14 +38,17 @@ class Task:
         return (self.build or self.case.problem)()
 
     def solve(self, checked: bool = True, **options: Any) -> Answer:
-        """Builds the problem and solves it, with default arguments."""
+        """Builds the problem and solves it. The earlier release runs this too."""
         if self.strengths is None:
             found = jadmm.solve(self.problem(), **options)
         else:
             found = jadmm.sweep(self.problem(), self.strengths, **options)
-        if checked and not np.all(np.asarray(found.status) == jadmm.Status.CONVERGED):
+        proven = bool(np.all(np.asarray(found.status) == jadmm.Status.CONVERGED))
+        if checked and not proven:
             raise RuntimeError(f"not converged: {found!r}")
-        return Answer(np.asarray(found.x), np.asarray(found.intercept), int(np.max(found.epochs)))
+        point = np.asarray(found.x), np.asarray(found.intercept)
+        polished = np.asarray(getattr(found, "polished", False))  # the release has no polish
+        return Answer(*point, int(np.max(found.epochs)), proven, polished)
 
     def objective(self, answer: Answer) -> np.ndarray:
         if self.strengths is None:

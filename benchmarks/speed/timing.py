@@ -54,15 +54,14 @@ class Compiled(NamedTuple):
     seconds: float
     scratch: int  # bytes, as XLA plans them, apart from the arguments and results
     memory: int  # with those
-    fusions: int
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
     seconds, program = once(lambda: jax.jit(function).lower(*arguments).compile())
-    plan, fusions = program.memory_analysis(), program.as_text().count(" fusion(")
+    plan = program.memory_analysis()
     scratch = plan.temp_size_in_bytes
     memory = scratch + plan.argument_size_in_bytes + plan.output_size_in_bytes
-    return Compiled(lambda: once(program, *arguments), seconds, scratch, memory, fusions)
+    return Compiled(lambda: once(program, *arguments), seconds, scratch, memory)
 
 
 def free_compiled_programs() -> None:
@@ -71,6 +70,13 @@ def free_compiled_programs() -> None:
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
         gc.collect()
+
+
+def tally(flags: Any) -> str:
+    """A flag as "yes" or "no", and those of a sweep's lanes as a count."""
+    if np.ndim(flags):
+        return f"{np.count_nonzero(flags)} of {np.size(flags)}"
+    return "yes" if flags else "no"
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._mesh import row_axes
 from .._pytree import cast_floats, is_traced
 from . import inputs, sparse
 from .base import Rows
 from .dense import DenseRows
 from .matrix_free import LinearMap
-from .mesh import row_axes
 from .sharded import ShardedRows
 from .sparse import SparseRows
 
@@ -112,7 +112,7 @@ def checked_csr(matrix: Any, name: str) -> Any:
     """A SciPy matrix as CSR with finite, sorted and distinct entries."""
     check_shape(matrix.shape, name)
     if matrix.dtype.kind == "c":
-        raise TypeError(f"{name} must be real; found dtype {matrix.dtype}")
+        raise TypeError(f"{name} must be real; found dtype {matrix.dtype}. {inputs.COMPLEX_ADVICE}")
     scipy_sparse = sys.modules["scipy.sparse"]
     matrix = matrix if matrix.format in ("csr", "csc", "bsr", "coo") else matrix.tocsr()
     _check_indices(matrix, name)

@@ -9,8 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._settings import COPY_ENTRIES, FEW_COLUMNS, GRAM_ROWS, MEMORY_ENTRIES
+from .._settings import COPY_ENTRIES, GRAM_ROWS, MEMORY_ENTRIES
 from .base import Rows, block_rows, exact_means, fold_blocks
+
+# Columns up to which X^T r is quicker as a sum than as a product.
+THIN_COLUMNS = 64
 
 
 @jax.custom_batching.custom_vmap
@@ -58,11 +61,11 @@ class DenseRows(Rows):
 
     def rmatvec(self, r: Array) -> Array:
         # On a tall, thin X the CPU computes X^T r as a sum twice as fast as it does as a product.
-        thin = self.shape[1] <= FEW_COLUMNS and self.values.size >= COPY_ENTRIES
+        thin = self.shape[1] <= THIN_COLUMNS and self.values.size >= COPY_ENTRIES
         return _weighted_sum(r, self.values) if thin else r @ self.values
 
     def squares_matvec(self, x: Array) -> Array:
-        return self._stack_blocks(lambda X: (X * X) @ x, x)
+        return self.stack_blocks(lambda X: (X * X) @ x, x)
 
     def squares_rmatvec(self, r: Array) -> Array:
         return self._sum_blocks(lambda X, w: w @ (X * X), r, self.shape[1:])
@@ -89,7 +92,7 @@ class DenseRows(Rows):
     def _block(self, first: Any, size: int) -> Array:
         return lax.dynamic_slice_in_dim(self.values, first, size)
 
-    def _stack_blocks(self, term: Callable[[Array], Array], x: Array) -> Array:
+    def stack_blocks(self, term: Callable[[Array], Array], x: Array) -> Array:
         n, size = self.shape[0], block_rows(self.shape)
         if size == n:
             return term(self.to_dense())
@@ -133,7 +136,7 @@ class CentredRows(DenseRows):
         return super()._block(first, size) - self.shift
 
     def matvec(self, x: Array) -> Array:
-        return self._stack_blocks(lambda X: X @ x, x)
+        return self.stack_blocks(lambda X: X @ x, x)
 
     def rmatvec(self, r: Array) -> Array:
         return self._sum_blocks(lambda X, w: w @ X, r, self.shape[1:])

@@ -5,6 +5,7 @@ range becomes NaN, which the drivers report as `DIVERGED`. Concrete work is done
 each eager JAX operation would compile on its first use.
 """
 
+import datetime
 import functools
 import importlib
 import operator
@@ -16,11 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._mesh import compiler_shards, is_spread
 from .._pytree import is_traced
-from .mesh import compiler_shards, is_spread
 
 MAX_INDEX = np.iinfo(np.int32).max
 REAL = (int, float, np.integer, np.floating, np.bool_)
+COMPLEX_ADVICE = "Write it as real pairs; see 'Complex data' in the manual's page on losses"
+TIMES = (np.datetime64, np.timedelta64, datetime.date, datetime.timedelta)
 
 
 def namespace(*arrays: Any) -> Any:
@@ -37,7 +40,7 @@ def numbers(value: Any, name: str) -> Any:
     else:
         array = _host_numbers(value, name)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} must be real; found dtype {array.dtype}")
+        raise TypeError(f"{name} must be real; found dtype {array.dtype}. {COMPLEX_ADVICE}")
     return array
 
 
@@ -46,6 +49,7 @@ def _host_numbers(value: Any, name: str) -> np.ndarray:
         raise TypeError(f"{name} must hold numbers; found None")
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them")
+    refuse_times(value, name)
     if _mixes_numeric_columns(value):
         return value.to_numpy(dtype=float, na_value=np.nan)
     try:
@@ -54,9 +58,13 @@ def _host_numbers(value: Any, name: str) -> np.ndarray:
         raise ValueError(f"{name} must be rectangular; its rows differ in length") from error
     if array.dtype.kind in "biufc" or jnp.issubdtype(array.dtype, jnp.floating):
         return array
+    refuse_times(array, name)  # those of a list
     if hasattr(value, "isna"):  # pandas' missing values, which NumPy cannot convert
         array = np.where(np.asarray(value.isna()), np.nan, array.astype(object))
-    if all(issubclass(kind, REAL) for kind in set(map(type, array.flat))):
+    kinds = set(map(type, array.flat))
+    if times := [kind.__name__ for kind in kinds if issubclass(kind, TIMES)]:
+        raise _times_error(name, min(times))
+    if all(issubclass(kind, REAL) for kind in kinds):
         return array.astype(float)
     position, entry = next(item for item in np.ndenumerate(array) if not isinstance(item[1], REAL))
     column = position[-1] if array.ndim == 2 else None
@@ -65,6 +73,22 @@ def _host_numbers(value: Any, name: str) -> np.ndarray:
     found = entry.item() if isinstance(entry, np.generic) else entry
     raise TypeError(
         f"{name} must hold numbers; found {found!r}{where}. Encode text as numbers first"
+    )
+
+
+def refuse_times(value: Any, name: str) -> None:
+    """NumPy would read dates and durations as counts of whichever unit they are stored in."""
+    framed = hasattr(value, "isna") and hasattr(value, "columns")
+    dtypes = value.dtypes.items() if framed else [(None, getattr(value, "dtype", None))]
+    for column, dtype in dtypes:
+        if getattr(dtype, "kind", None) in ("m", "M"):
+            raise _times_error(name, f"{dtype} in column {column!r}" if framed else dtype)
+
+
+def _times_error(name: str, found: Any) -> TypeError:
+    return TypeError(
+        f"{name} must hold numbers, not dates or durations; found {found}. Choose a unit: "
+        'divide durations, or dates less the first, by np.timedelta64(1, "D") for days'
     )
 
 
@@ -251,23 +275,34 @@ def signs(labels: Any, name: str, dtype: Any) -> Array:
             return (2 * one.astype(dtype) - 1) * nan_unless(valid, dtype)
         if not valid.all():
             found = _least_values(labels, 7)
+            advice = "For other classes use jadmm.one_vs_rest or jadmm.estimators"
+            if labels.min() >= 0 and labels.max() <= 1:
+                advice = "For shares of successes use losses.binomial"
             raise ValueError(
                 f"{name} must be {{-1, 1}}, {{0, 1}} or booleans; found the values "
-                f"{found[:6]}{' and more' if len(found) > 6 else ''}. "
-                "For other classes use jadmm.one_vs_rest or jadmm.estimators"
+                f"{found[:6]}{' and more' if len(found) > 6 else ''}. {advice}"
             )
         return to_device(2 * one.astype(np.int8) - 1, dtype)
 
 
-def shares(weights: Any, n: int, dtype: Any) -> Array:
-    """Sample weights, scaled to sum to one."""
+def shares(weights: Any, n: int, dtype: Any) -> tuple[Array, Array]:
+    """Sample weights, scaled to sum to one, and their sum before that."""
     array = require(vector(weights, "weights", n, "row"), lambda w: w >= 0, "weights", "at least 0")
     with jax.ensure_compile_time_eval():
         array = array.astype(float if isinstance(array, np.ndarray) else dtype)
         total = array.sum()
         if not is_traced(total) and total == 0:
             raise ValueError("weights are all zero; at least one must be positive")
-        return to_device(array / total, dtype)
+        return to_device(array / total, dtype), to_device(total, dtype)
+
+
+def missing(given: Any, labels: np.ndarray) -> np.ndarray:
+    """Where `labels`, the flat array made from `given`, is NaN or None."""
+    if hasattr(given, "isna"):  # pandas
+        return np.asarray(given.isna()).ravel()
+    if labels.dtype.kind in "OU":  # among strings, NumPy has turned NaN into the text "nan"
+        return np.array([x is None or x != x for x in np.asarray(given, object).ravel()])
+    return labels != labels
 
 
 def integers(value: Any, name: str) -> Any:

@@ -1,26 +1,24 @@
-"""The Gram matrix of sparse rows, from the pairs of entries in each row."""
+"""The Gram matrix of a `SparseRows` X, from the pairs of entries in each row."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .. import _control
 from .._settings import GRAM_ROWS
 from .base import UNCHECKED
 
-if TYPE_CHECKING:
-    from .sparse import SparseRows
 
-
-def mean_square_length(X: "SparseRows") -> float:
+def mean_square_length(X: Any) -> float:
     """About the mean of the rows' squared numbers of entries, from the bounds `X.longest`."""
     entries = np.diff(X.longest, prepend=0).astype(float)
     rows = np.maximum(2.0 ** np.arange(-1, len(entries) - 1), 1)
     return float((entries**2 / rows).sum()) / max(X.shape[0], 1)
 
 
-def gram_by_pairs(X: "SparseRows", weights: Array) -> Array:
+def gram_by_pairs(X: Any, weights: Array) -> Array:
     """X^T diag(weights) X, at a cost that follows the pairs. Reverse mode cannot pass through it.
 
     Round g pairs each segment with the one g places further along its row. The segments that have
@@ -47,9 +45,9 @@ def gram_by_pairs(X: "SparseRows", weights: Array) -> Array:
             return kept, ends[-1], total
 
         blocks, zero = -(-length // size), jnp.zeros_like(length)
-        return gap + 1, *lax.fori_loop(zero, blocks, add_block, (listed, zero, total))
+        return gap + 1, *_control.fori_loop(zero, blocks, add_block, (listed, zero, total))
 
     listed = jnp.minimum(jnp.arange(count + size, dtype=np.int32), count - 1)
     start = np.int32(0), listed, np.int32(count), jnp.zeros(d * d, X.dtype)
-    half = lax.while_loop(lambda carry: carry[2] > 0, one_round, start)[-1].reshape(d, d)
+    half = _control.while_loop(lambda carry: carry[2] > 0, one_round, start)[-1].reshape(d, d)
     return half + half.T

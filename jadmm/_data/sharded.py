@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
+from .._mesh import shard_count
 from .._pytree import static
 from .base import Rows, exact_means, full_columns
 from .dense import DenseRows
-from .mesh import shard_count
 from .sparse import SparseRows
 
 Shard = DenseRows | SparseRows

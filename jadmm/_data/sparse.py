@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._pytree import static
-from .._settings import DENSE_SPEEDUP, GRAM_ROWS, MAX_BANDWIDTH
+from .._pytree import full_precision, static
+from .._settings import CACHE_ENTRIES, DENSE_SPEEDUP, GRAM_ROWS, MAX_BANDWIDTH
 from .base import UNCHECKED, Rows, block_rows, fold_blocks, full_columns
 from .dense import DenseRows
 from .pairs import gram_by_pairs, mean_square_length
@@ -77,13 +77,14 @@ class SparseRows(Rows):
     def map(self, function: Callable[[Array], Array]) -> "SparseRows":
         return self.replace(values=function(self.values))
 
-    def take_columns(self, index: Array) -> "SparseRows":
-        """These distinct columns. The others' entries stay as zeros, which keeps the shapes."""
+    def take_columns(self, index: Array) -> "SparseRows | DenseRows":
+        """These distinct columns, dense if small. Otherwise the others' entries stay as zeros."""
         count = len(index)
         slots = jnp.full(self.d, -1, np.int32).at[index].set(jnp.arange(count, dtype=np.int32))
         slots = slots.at[self.columns].get(**UNCHECKED)
         columns = jnp.where(slots < 0, self.columns % count, slots)
-        return self.replace(values=jnp.where(slots < 0, 0, self.values), columns=columns, d=count)
+        part = self.replace(values=jnp.where(slots < 0, 0, self.values), columns=columns, d=count)
+        return DenseRows(part.to_dense()) if math.prod(part.shape) <= CACHE_ENTRIES else part
 
     def pattern(self) -> "SparseRows":
         """1 for each non-zero."""
@@ -200,6 +201,7 @@ _sparse_gram = jax.custom_jvp(gram_by_pairs)
 
 
 @_sparse_gram.defjvp
+@full_precision
 def _sparse_gram_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _sparse_gram(*primals), jax.jvp(SparseRows.gram_by_blocks, primals, tangents)[1]
 

@@ -1,14 +1,15 @@
-"""Derivatives of the optimum, from the optimality conditions.
+"""Derivatives of the optimum, from the optimality conditions on its pattern.
 
-The optimum w = (x, y, u) is a fixed point of one ADMM step T, so (I - dT/dw) dw = dT/dp dp for a
-change dp of the problem. In a curvature metric, with a large beta on the rows that h holds and a
-small one on the others, T nearly solves the linearised problem, and GMRES needs few steps. Where u
-is not unique the system is singular but consistent, and GMRES still finds the one dx and dy.
+With the objective split into f and terms h(w), for w = G x - c, the conditions are
+
+    grad f + G^T s = 0,    w - prox(w + s / sigma) = 0.
+
+Their linearisation is the system that the polish solves, so its factor serves here too.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,212 +18,230 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 
-from .._linalg import Map, divide, epsilon, noise
-from .._linalg.gmres import gmres
+from .. import _control
+from .._certificate import default_tol
+from .._kkt import Factor, Hessian
+from .._linalg import divide, dot, largest
+from .._polish import Contact, Pattern, Split, pattern_at, split_at
+from .._polish.pattern import Step
 from .._problem import Point, Problem
-from .._pytree import choose, full_precision
+from .._pytree import Pytree, full_precision, static
+from .._report import Report, report_at
+from .._sharing import Linear, can_share, shared_step
+from .._solution import Solution, Status
 from ..losses._kinked import Smoothing, kinked_loss
-from ..methods._admm import admm_steps
-from ..methods._base import Report
-from ..methods.auto.beta import BetaRange, beta_range, pooled
-from ..methods.auto.metrics import Metric
-from .stopping import completed, default_tol
+from ..losses._linear import LinearLoss
+from .fixed_point import by_fixed_point
+from .forms import completed, report_of
+from .tangents import ACCEPTED, partial_jvp, pinned
+
+Solver = Callable[[Array, list[Array]], Step]
+
+
+class Linearisation(NamedTuple):
+    """What the forward solve has built that the derivative can use."""
+
+    diagonal: Array | None
+    hessian: Hessian | None
+    factor: Factor | None
+
+
+class Optimum(NamedTuple):
+    point: Point
+    objective: Array
+    slopes: Array | None  # the rows', with their weights, where the loss has a kink
+
+
+class _Context(Pytree):
+    known: Linearisation
+    smoothing: Smoothing | None
+    polished: Array
+    solved: Array
+    shares: bool = static()  # whether the lanes of a `vmap` may solve with one decomposition
+
+
+def differentiable(
+    problem: Problem, solution: Solution, known: Linearisation, tol: Array, batched: bool
+) -> Solution:
+    """The solution as a function of the problem. Its slopes are NaN unless it is the optimum."""
+    close = solution.gap <= jnp.maximum(tol, default_tol(tol.dtype))
+    solved, slopes = close & (solution.status != Status.DIVERGED.value), None
+    if (smoothing := Smoothing.stored(solution.state, problem.loss)) is not None:
+        loss = kinked_loss(stop_gradient(problem.loss))
+        slopes = loss.weigh(smoothing.slopes(loss))
+    shares = batched and known.factor is None and can_share(problem)
+    found = Optimum(
+        Point(*(solution.state[name] for name in Point._fields)), solution.objective, slopes
+    )
+    (x, y, dual), objective, _ = _optimum(
+        problem, found, _Context(known, smoothing, solution.polished, solved, shares)
+    )
+    x, intercept = problem.loss.split(x)
+    return solution.replace(x=x, intercept=intercept, y=y, dual=dual, objective=objective)
 
 
 @jax.custom_jvp
-def with_derivatives(
-    problem: Problem,
-    point: Point,
-    objective: Array,
-    metric: Metric | None,
-    smoothing: Smoothing | None,
-    solved: Array,
-) -> tuple[Point, Array]:
-    """The optimum and its objective as functions of the problem; NaN in slope unless `solved`.
-
-    `metric` is the method's own, of the centred problem, if it has one. A loss with a kink is
-    differentiated as the quadratic of its `smoothing`, which tends to the same derivative.
-    """
-    return point, objective
+def _optimum(problem: Problem, found: Optimum, context: _Context) -> Optimum:
+    return found
 
 
-@functools.partial(with_derivatives.defjvp, symbolic_zeros=True)
+@functools.partial(_optimum.defjvp, symbolic_zeros=True)
 @full_precision
-def _jvp(primals: Any, tangents: Any) -> Any:
-    given, _, _, metric, smoothing, solved = primals
-    answer, objective = with_derivatives(*primals)
+def _jvp(primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
+    given, optimum = primals[0], _optimum(*primals)
     # The origin is held fixed: any origin gives the same problem.
-    fixed, smoothing = stop_gradient((given.centred(), smoothing))
-    origin, found = fixed.loss, answer._replace(x=fixed.loss.from_user(answer.x))
-    snapshot = origin.snapshot(stop_gradient(found.x))
-    report = Report(found, snapshot, objective, snapshot.x, stop_gradient(metric), smoothing)
-    report = completed(fixed, report, jnp.asarray(default_tol(origin.dtype), origin.dtype))
-    assert report.metric is not None
-    snapshot, metric = (
-        report.snapshot,
-        report.metric if report.smoothing else report.metric.regular(),
-    )
+    fixed, point, context = stop_gradient((given.centred(), optimum.point, primals[2]))
+    diagonal, hessian, factor = context.known
+    smoothing, solved = context.smoothing, context.solved
+    tol = default_tol(fixed.loss.dtype)
+    if diagonal is None:
+        report = report_of(fixed, point, smoothing, tol)
+    else:
+        report = report_at(fixed, point, diagonal)._replace(metric=hessian, smoothing=smoothing)
+        report = completed(fixed, report, tol)
 
     def centred(problem: Problem) -> Problem:
-        loss = problem.loss.centred_like(origin)
-        if report.smoothing is not None:
-            loss = report.smoothing.model(loss, kinked_loss(origin).distances(snapshot.predictions))
-        return problem.replace(loss=loss)
+        return problem.replace(loss=problem.loss.centred_like(fixed.loss))
 
-    problem = centred(given)
-    span = beta_range(fixed, metric, snapshot, stop_gradient(found))
+    point = optimum.point._replace(x=fixed.loss.from_user(optimum.point.x))
+    if fixed.B_diagonal is None:
+        motion, slope = by_fixed_point(centred, given, tangents[0], point, report, solved)
+        slopes = jax.tree.map(jnp.zeros_like, optimum.slopes)
+    else:
+        split = split_at(fixed, report, ~context.polished)
+        pattern, contacts = pattern_at(split, report, _moves(tangents[0].A))
+        step: Solver
+        if context.shares:
+            step = functools.partial(_shared_first, stop_gradient(given), pattern, contacts, report)
+        else:
+            assert report.metric is not None
+            ready = pattern._replace(factor=factor) if factor else pattern.factored(report.metric)
+            step = ready.full_step
+        s = jax.tree.leaves([given.subgradient(point.dual), optimum.slopes])
 
-    point = at_rest = _on_the_graph(problem, found, span.first)
-    if _moves(tangents[0].A) and problem.is_composite:
-        point = _with_empty_rows_free(problem, point, span.first)
-    beta = _sharp_beta(fixed, stop_gradient(point), span)
-    x_solve = metric.solver(1.0, fixed, beta)
-    step, point = _fixed_point_map(problem, point, x_solve, beta, metric)
+        def split_of(problem: Problem) -> Split:
+            return Split.of(centred(problem), split.softening)
 
-    # In these units the step's norm weighs x, y and u alike.
-    y_metric = admm_steps(fixed, beta).y_metric
-    units, unravel = ravel_pytree(Point(_x_metric(fixed, metric, beta), y_metric, 1 / beta))
-    units = jnp.sqrt(units)
-    _, linear = jax.linearize(lambda point: step(problem, point), point)
-    change = _partial_jvp(lambda given: step(centred(given), point), given, tangents[0])
-
-    def system(w: Array) -> Array:
-        return w - units * ravel_pytree(linear(unravel(w / units)))[0]
-
-    # Transposed, rounding leaves a residual of beta's size that is rough along fused runs. It has
-    # no effect, which the x-step's whole matrix sees and the units, its diagonal, do not.
-    def transposed_norm(w: Array) -> Array:
-        x, rest = w[: len(point.x)] * units[: len(point.x)], w[len(point.x) :]
-        return jnp.sqrt(jnp.abs(x @ x_solve(x)) + rest @ rest)
-
-    forward, reverse = (
-        functools.partial(_solve, solved, norm) for norm in (jnp.linalg.norm, transposed_norm)
-    )
-    w = lax.custom_linear_solve(system, units * ravel_pytree(change)[0], forward, reverse)
-    lagrangian = _lagrangian(problem, at_rest._replace(x=point.x), point.dual, y_metric)
-    slope = _partial_jvp(lambda given: lagrangian(centred(given)), given, tangents[0])
-    motion = unravel(w / units)
-    motion = motion._replace(x=jax.jvp(fixed.loss.to_user, (point.x,), (motion.x,))[1])
-    return (answer, objective), (motion, slope * jnp.where(solved, 1, jnp.nan).astype(slope.dtype))
-
-
-def _solve(solved: Array, norm: Map, apply: Map, target: Array) -> Array:
-    """The solution, or NaN if its residual is too large in `norm`.
-
-    It aims far lower, since the residual weighs held and free rows unequally and hides some errors.
-    """
-    w, residual = gmres(apply, jnp.where(solved, target, 0), epsilon(target) ** 0.7)
-    left, whole = lax.map(norm, jnp.stack([residual, divide(target, jnp.linalg.norm(target))]))
-    succeeded = solved & (left <= 10 * default_tol(target.dtype) * whole)
-    return jnp.where(succeeded | (target == 0).all(), w, jnp.nan)
-
-
-def _partial_jvp(function: Callable[[Problem], Any], problem: Problem, tangent: Problem) -> Any:
-    """The derivative along `tangent`, which spends nothing on leaves that do not change."""
-    leaves, structure = jax.tree.flatten(problem)
-    changes = jax.tree.leaves(tangent)
-    moving = {k: change for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
-
-    def of_moving(values: dict[int, Array]) -> Any:
-        result = function(
-            jax.tree.unflatten(structure, [values.get(*item) for item in enumerate(leaves)])
+        conditions = _Conditions(split_of, pattern, step, contacts, point.y)
+        motion, slopes = conditions.motion(given, tangents[0], point.x, s, solved)
+        slope = partial_jvp(
+            lambda problem: conditions.lagrangian(problem, point.x, s), given, tangents[0]
         )
-        # In reverse mode this zero carries a failure's NaN to every input, past any `where`.
-        link = sum(0 * value.sum() for value in values.values())
-        return jax.tree.map(lambda leaf: leaf + link, result)
+    motion = motion._replace(x=jax.jvp(fixed.loss.to_user, (point.x,), (motion.x,))[1])
+    return optimum, Optimum(
+        motion, slope * jnp.where(solved, 1, jnp.nan).astype(slope.dtype), slopes
+    )
 
-    return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))[1]
 
-
-def _on_the_graph(problem: Problem, point: Point, beta: Array) -> Point:
-    """The point with y and u moved so that -B^T u is exactly a subgradient of h at y."""
-    if (diagonal := problem.B_diagonal) is None:
-        return point
-    metric = admm_steps(stop_gradient(problem), beta).y_metric
-    # A zero of y stays one, also where a multiplier that is not unique has settled on its bound.
-    inward = jnp.where(point.y == 0, epsilon(metric) ** 0.5, 0).astype(metric.dtype)
-    v = point.y + (1 - inward) * problem.subgradient(point.dual) / metric
-    y = problem.penalty.prox_each(v, 1 / metric)
-    return Point(point.x, y, -metric * (v - y) / diagonal)
+def _shared_first(
+    problem: Problem,
+    pattern: Pattern,
+    contacts: list[Contact],
+    report: Report,
+    a: Array,
+    b: list[Array],
+) -> Step:
+    """`full_step`, with a factor for each lane only if the shared decomposition fails any."""
+    assert report.metric is not None
+    (rows,), hessian, aim = pattern.rows, report.metric, ACCEPTED * default_tol(a.dtype)
+    loss, contact = pattern.split.problem.loss, contacts[0]._replace(s=rows.s)
+    assert isinstance(loss, LinearLoss)
+    system = Linear(report.point.x, loss.origin, contact, rows.held, a, b[0])
+    quick = shared_step(problem, system, aim)
+    return _control.cond(
+        _control.any_lane(~(quick.error <= aim)),
+        lambda: pattern.factored(hessian).full_step(a, b),
+        lambda: quick,
+    )
 
 
 def _moves(tangent: Any) -> bool:
     return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))
 
 
-def _with_empty_rows_free(problem: Problem, point: Point, beta: Array) -> Point:
-    """The point as the limit from above, on the rows of A that have a weight of 0.
+class _Conditions(NamedTuple):
+    """The optimality conditions at the `contacts`, which the arguments x and s only give slopes."""
 
-    Such a row allows any multiplier. With a tiny weight w, y = w a.x would be off its kink, and the
-    multiplier on its bound. The row's direction a survives in the signs of its zeros.
-    """
-    fixed, x = stop_gradient((problem, point.x))
-    entries, penalty = fixed.padded_A.entries(x.dtype), fixed.penalty
-    empty = penalty.block_max(entries.squares_matvec(jnp.ones_like(x))) == 0
-    direction = entries.map(lambda zeros: jnp.copysign(jnp.ones_like(zeros), zeros)).matvec(x)
-    direction = divide(direction, penalty.block_max(jnp.abs(direction)))
-    v = 2 * direction * penalty.subgradient_size(direction) / beta
-    y = penalty.prox_each(v, 1 / beta)
-    return Point(point.x, *choose(empty, (y, beta * (v - y)), (point.y, point.dual)))
+    split_of: Callable[[Problem], Split]
+    pattern: Pattern
+    step: Solver
+    contacts: list[Contact]
+    y: Array  # the penalty's, as it is returned
 
+    def evaluated(self, problem: Problem, x: Array, s: list[Array]) -> tuple[Any, Any]:
+        """Both conditions' left sides, and the y and the multiplier that go with them."""
+        split, proxes, residuals = self.split_of(problem), [], []
+        s = [pinned(rows.s, own) for rows, own in zip(self.pattern.rows, s, strict=True)]
+        for term, rows, (y, _), own in zip(
+            split.terms, self.pattern.rows, self.contacts, s, strict=True
+        ):
+            w = pinned(y, term.at(x))
+            proxes.append(term.h.prox_each(w + own / rows.sigma, 1 / rows.sigma))
+            residuals.append(w - proxes[-1])
+        gradient = split.smooth_gradient(x) + split.adjoint(s)
+        return (gradient, residuals), (proxes[0], split.terms[0].scaled(s[0]))
 
-def _sharp_beta(problem: Problem, point: Point, span: BetaRange) -> Array:
-    """h's curvature along each row, from the prox's response to a random nudge."""
-    if problem.B_diagonal is None:
-        return span.natural
-    step = 1 / admm_steps(problem, span.first).y_metric
-    nudge = 1 + noise(point.y.shape, point.y.dtype)
-    v = point.y + step * problem.subgradient(point.dual)
-    _, moved = jax.jvp(lambda v: problem.penalty.prox_each(v, step), (v,), (nudge,))
-    held, free = (pooled(problem, jnp.abs(part)) for part in (nudge - moved, moved))
-    # A higher cap suits long fused runs, and brings rounding closer to the kink.
-    lowest, highest = span.first * epsilon(v) ** 0.25, span.natural * 1e-3 * epsilon(v) ** -0.7
-    beta = span.first * divide(held, free, jnp.inf)
-    return span.clip(jnp.clip(beta, lowest, highest))
-
-
-def _x_metric(problem: Problem, metric: Metric, beta: Array) -> Array:
-    return metric.scale + problem.padded_A.entries(beta.dtype).squares_rmatvec(beta)
-
-
-def _fixed_point_map(
-    problem: Problem, point: Point, solve: Map, beta: Array, metric: Metric
-) -> tuple[Callable[[Problem, Point], Point], Point]:
-    """One ADMM step with the full gradient, and the point at which to linearise it."""
-    admm = admm_steps(stop_gradient(problem), beta)
-
-    # Fused columns that differ slightly would make the system inconsistent around a cycle.
-    def project(_: Any, x: Array) -> Array:
-        violation = problem.violation(problem.padded_A.matvec(x), point.y)
-        return x - solve(problem.padded_A.rmatvec(beta * violation))
-
-    count = 3 if metric.is_exact else 100  # an exact step gains the factor by which beta is large
-    x = lax.fori_loop(0, count, project, point.x)
-    offset = stop_gradient(problem.violation(problem.padded_A.matvec(x), point.y))
-
-    def step(problem: Problem, point: Point) -> Point:
-        steps, lam = admm._replace(problem=problem), point.dual / beta
-        Ax = problem.padded_A.matvec(point.x) - offset
-        y = steps.y_step(Ax, point.y, lam)
-        x = point.x - solve(problem.loss.gradient(point.x) + steps.gradient(Ax, y, lam))
-        return Point(x, y, beta * steps.dual_step(problem.padded_A.matvec(x) - offset, y, lam))
-
-    return step, point._replace(x=x)
-
-
-def _lagrangian(
-    problem: Problem, point: Point, u: Array, y_metric: Array
-) -> Callable[[Problem], Array]:
-    """A function of the problem with the optimal objective's derivative (the envelope theorem)."""
-    x, y, s = point.x, point.y, problem.subgradient(point.dual)
-    # This term vanishes for a norm. For a constraint it is the multiplier times the bound's move.
-    hidden = jnp.nan_to_num(jax.grad(problem.penalty.value)(y)) - s
-
-    def value(problem: Problem) -> Array:
-        f = problem.loss.value_at(x, problem.loss.predict(x))
-        h = problem.penalty.value(y) + hidden @ problem.penalty.prox_each(
-            y + s / y_metric, 1 / y_metric
+    def motion(
+        self, problem: Problem, tangent: Problem, x: Array, s: list[Array], solved: Array
+    ) -> tuple[Point, Array | None]:
+        linear = jax.linearize(functools.partial(self.evaluated, problem), x, s)[1]
+        change, direct = partial_jvp(
+            lambda problem: self.evaluated(problem, x, s), problem, tangent
         )
-        return f + h + u @ problem.violation(problem.padded_A.matvec(x), y)
+        target, pair_of = ravel_pytree(jax.tree.map(jnp.negative, change))
 
-    return value
+        def system(w: Array) -> Array:
+            return ravel_pytree(linear(*pair_of(w))[0])[0]
+
+        def checked(solve: Callable[..., tuple[Pair, Array]], _: Any, target: Array) -> Array:
+            """The solution, or NaN if the point is not `solved` or the solve fails."""
+            unit = largest(target)
+            found, error = solve(
+                self.pattern, self.step, *pair_of(jnp.where(solved, divide(target, unit), 0))
+            )
+            succeeded = (solved & (error <= ACCEPTED * default_tol(unit.dtype))) | (unit == 0)
+            return jnp.where(succeeded, unit * ravel_pytree(found)[0], jnp.nan)
+
+        solvers = (functools.partial(checked, solve) for solve in (_forward, _transposed))
+        dx, ds = pair_of(lax.custom_linear_solve(system, target, *solvers))
+        dy, dual = jax.tree.map(jnp.add, direct, linear(dx, ds)[1])
+        return Point(dx, dy, dual), ds[1] if len(ds) > 1 else None
+
+    def lagrangian(self, problem: Problem, x: Array, s: list[Array]) -> Array:
+        """A function of the problem with the optimum's derivative (the envelope theorem)."""
+        split = self.split_of(problem)
+        value = split.smooth_value(x)
+        given = zip(
+            split.terms, self.pattern.split.terms, self.pattern.rows, self.contacts, s, strict=True
+        )
+        for k, (term, fixed, rows, (y, exact), own) in enumerate(given):
+            # This vanishes for a norm. For a bound it is the multiplier times the bound's move.
+            hidden = jnp.nan_to_num(jax.grad(fixed.h.value)(y)) - exact
+            bound = dot(hidden, term.h.prox_each(y + rows.s / rows.sigma, 1 / rows.sigma))
+            y = pinned(y, self.y) if k == 0 else y
+            value = value + term.h.value(y) + bound + dot(pinned(exact, own), term.at(x) - y)
+        return value
+
+
+Pair = tuple[Array, list[Array]]
+
+
+def _forward(pattern: Pattern, solve: Solver, a: Array, rho: list[Array]) -> tuple[Pair, Array]:
+    """Solves H dx + G^T ds = a and (I - J) G dx - J ds / sigma = rho, and gives the error too."""
+    free = [rows.free(own) for rows, own in zip(pattern.rows, rho, strict=True)]
+    forces = [rows.sigma * own for rows, own in zip(pattern.rows, free, strict=True)]
+    step = solve(a + pattern.split.adjoint(forces), jax.tree.map(jnp.add, rho, free))
+    # A change that pulls held rows apart is at a true kink, and dx lies between its pieces.
+    error = jnp.where(step.contradictory, 0, step.error)
+    return (step.dx, jax.tree.map(jnp.subtract, step.ds, forces)), error
+
+
+def _transposed(pattern: Pattern, solve: Solver, a: Array, b: list[Array]) -> tuple[Pair, Array]:
+    """The transpose of `_forward`. The solve at its heart is symmetric."""
+    step = solve(a, b)
+    given = zip(pattern.split.terms, pattern.rows, step.ds, b, strict=True)
+    rho = [
+        ds + rows.free(ds + rows.sigma * (term.matvec(step.dx) - own))
+        for term, rows, ds, own in given
+    ]
+    return (step.dx, rho), step.error

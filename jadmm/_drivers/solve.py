@@ -5,23 +5,28 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from .._certificate import absolute_bound, default_tol, has_dual
 from .._data import inputs
-from .._linalg import epsilon, positive
 from .._problem import Point, Problem
 from .._pytree import is_traced
 from .._settings import MAX_EPOCHS
 from .._solution import ConvergenceWarning, Solution, Status
-from ..losses._kinked import Smoothing, is_kinked
+from ..losses._kinked import Smoothing
 from ..methods import Method, auto
-from ..methods._base import Report, as_key
-from .compiling import driver
-from .loops import for_epochs, forms_of, until_converged
+from ..methods._base import as_key, begin
+from ..methods.auto import Auto
+from .compiling import driver, is_outermost
+from .forms import Stages, forms_of, report_of, stages_of, without_worse_start
+from .loops import for_epochs, until_converged
 from .progress import Bar
-from .stopping import certificate, completed, default_tol, rounding
+from .promotion import can_promote, objective_of, promoted
+from .search import Settings
+from .staging import staged, tightened
+
+# The epochs that the default method may take to bound another's gap.
+BOUND_EPOCHS = 30
 
 ADVICE = {
     Status.MAX_EPOCHS: "Raise max_epochs, or check that the problem is feasible and has a minimum.",
@@ -42,9 +47,11 @@ def solve(
     key: Array | None = None,
     init: Any = None,
     progress: bool = False,
+    polish: bool = True,
 ) -> Solution:
-    """Runs `method` until the relative gap is at most `tol`.
+    """Runs `method` until the relative gap is at most `tol`, and verifies the pattern.
 
+    If it stops short, it returns the best point that it has seen.
     Derivatives are those of the optimum, and are NaN if it was not reached. Outside any JAX
     transformation, a solve that does not converge gives a `ConvergenceWarning`.
 
@@ -54,9 +61,13 @@ def solve(
         tol: By default 1e-6 in float64 and 1e-4 in float32.
         max_epochs: The most epochs to take, and the length of the history up to 100,000.
         key: The source of all randomness; None is a fixed key.
-        init: An earlier `Solution` or its `state`, or a starting x of shape (d,).
+        init: An earlier `Solution` or its `state`, or a starting x of shape (d,). It is dropped
+            if its objective is higher than that of x = 0.
         progress: Whether to show a bar; it needs tqdm.
+        polish: Whether to solve on the pattern until that is verified, within a few more epochs.
+            False stops at the proof. See `Solution.polished`.
 
+    >>> import numpy as np
     >>> from jadmm import losses, penalties
     >>> solution = solve(Problem(losses.squared(np.eye(2), [3.0, 0.5]), penalties.l1(0.5)))
     >>> bool(solution.converged), np.round(solution.y, 2).tolist()
@@ -66,10 +77,21 @@ def solve(
     tol = checked_tol(problem, tol)
     max_epochs = inputs.count(max_epochs, "max_epochs")
     saved = starting_arrays(problem, init)
-    options = {"max_epochs": max_epochs, "progress": bool(progress)}
-    solution = compiled_solve(
-        problem, method.suited_to(problem), tol, as_key(key), saved, **options
-    )
+    options = {"max_epochs": max_epochs, "progress": bool(progress), "polish": bool(polish)}
+    given, stages = (tol, as_key(key), saved), stages_of(problem, method)
+    options["traced"] = not is_outermost((problem, stages, given))
+
+    def call(now: Stages, earlier: Solution | None) -> Solution:
+        return compiled_solve(problem, stages[-1], now, *given, earlier, **options)
+
+    def go_on(problem: Problem, tol: Array, earlier: Solution) -> Solution:
+        last = stages[-1]
+        return compiled_solve(problem, last, (last,), tol, given[1], {}, earlier, **options)
+
+    solution = staged(call, stages, max_epochs, (problem, stages, given))
+    if can_promote(problem, method):
+        solution = promoted(solution, tol, problem, go_on, objective_of)
+    solution = _with_useful_gap(problem, method, solution, tol)
     warn_unless_converged(solution)
     return solution
 
@@ -90,6 +112,7 @@ def run(
     passes `solve`'s test at the default tol. `check=False` leaves that test out, and with it much
     of the compile time: `gap` is then a cheap estimate, and the status `MAX_EPOCHS` or `DIVERGED`.
 
+    >>> import numpy as np
     >>> from jadmm import losses, penalties
     >>> loss = losses.squared(np.eye(2), [3.0, 0.5])
     >>> first = lambda strength: run(Problem(loss, penalties.l1(strength)), epochs=5).x[0]
@@ -100,21 +123,48 @@ def run(
     epochs = inputs.count(epochs, "epochs", minimum=0)
     saved = starting_arrays(problem, init)
     options = {"epochs": epochs, "check": bool(check), "progress": bool(progress)}
-    return _run(problem, method.suited_to(problem), as_key(key), saved, **options)
+    solution = _run(problem, method.suited_to(problem), as_key(key), saved, **options)
+    tol = default_tol(problem.loss.dtype)
+    return _with_useful_gap(problem, method, solution, tol) if check else solution
 
 
-@driver("max_epochs", "progress")
+def _with_useful_gap(
+    problem: Problem, method: Method[Any], solution: Solution, tol: Any
+) -> Solution:
+    """Where another method's own bound is very loose, the default one finds a better."""
+    if isinstance(method, Auto) or not (problem.is_composite and has_dual(problem)):
+        return solution
+    return tightened(solution, lambda: unpolished_solve(problem, BOUND_EPOCHS), tol)
+
+
+def unpolished_solve(problem: Problem, max_epochs: int) -> Solution:
+    """What `solve` gives without the polish, and without its checks and warnings."""
+    stages, tol, key = stages_of(problem, auto()), checked_tol(problem, None), as_key(None)
+    options = {"max_epochs": max_epochs, "progress": False, "polish": False}
+    return compiled_solve(problem, stages[-1], stages, tol, key, {}, None, **options)
+
+
+@driver("max_epochs", "progress", "polish", "traced")
 def compiled_solve(
     problem: Problem,
     method: Method[Any],
+    stages: Stages,
     tol: Array,
     key: Array,
-    saved: Any,
+    saved: dict[str, Array],
+    earlier: Solution | None,
     max_epochs: int,
     progress: bool,
+    polish: bool,
+    traced: bool = False,
 ) -> Solution:
-    forms, bar = forms_of(problem, method), Bar(progress, max_epochs)
-    return until_converged(problem, forms, method, tol, key, saved, max_epochs, bar)
+    """The problem is prepared for `method`, and solved by the `stages`."""
+    forms = forms_of(problem, method)
+    settings = Settings(max_epochs, polish, Bar(progress, max_epochs), batched=traced)
+    if saved and earlier is None:
+        fixed, first, saved = jax.lax.stop_gradient((forms.prepared, stages[0], saved))
+        saved = without_worse_start(fixed, saved, first.save(begin(first, fixed, key, {})))
+    return until_converged(problem, forms, stages, tol, key, saved, earlier, settings)
 
 
 @driver("epochs", "check", "progress")
@@ -132,11 +182,13 @@ def _run(
 
 
 def certify(problem: Problem, solution: Solution) -> Array:
-    """A rigorous upper bound, by duality, on the objective at `solution` less the optimum.
+    """An upper bound, by duality, on the objective at `solution` less the optimum.
 
+    It is exact but for rounding, which is charged at its typical size.
     The result is a scalar; use `jax.vmap` for the lanes of a sweep. It is `inf` where no feasible
     dual point is found, as for `linear_model`, `finite_sum`, `custom` or a B that is not diagonal.
 
+    >>> import numpy as np
     >>> from jadmm import losses, penalties
     >>> problem = Problem(losses.squared(np.eye(2), [3.0, 0.5]), penalties.l1(0.5))
     >>> bool(certify(problem, solve(problem)) < 1e-3)
@@ -158,19 +210,7 @@ def certify(problem: Problem, solution: Solution) -> Array:
 @driver()
 def _certify(problem: Problem, point: Point, smoothing: Smoothing | None) -> Array:
     problem, point = jax.lax.stop_gradient((problem.centred(), point))
-    zero = jnp.zeros((), problem.loss.dtype)
-    if not certificate.applies(problem):
-        return zero + jnp.inf
-    snapshot = problem.loss.snapshot(problem.loss.from_user(point.x))
-    diagonal = positive(
-        problem.loss.curvature(snapshot, epsilon(zero) ** 0.5 + is_kinked(problem.loss)).diagonal()
-    )
-    report = Report(point._replace(x=snapshot.x), snapshot, zero, diagonal, None, smoothing)
-    report = completed(problem, report, zero + default_tol(zero.dtype))
-    bound = certificate.bound(problem, report, zero)
-    bound = bound + rounding.loss_charge(problem.loss, snapshot, diagonal)
-    bound = bound + rounding.penalty_charge(problem, report.point)
-    return jnp.where(jnp.isnan(bound), jnp.inf, bound)
+    return absolute_bound(problem, report_of(problem, point, smoothing, default_tol(point.x.dtype)))
 
 
 def check_arguments(problem: Any, method: Any) -> None:
@@ -218,7 +258,7 @@ def _fitted_point(
 def warn_unless_converged(solution: Solution) -> None:
     if is_traced(solution):
         return
-    status, gap = np.asarray(solution.status), np.asarray(solution.gap)
+    status, gap = jax.device_get((solution.status, solution.gap))
     for outcome, advice in ADVICE.items():
         if (lanes := status == outcome).any():
             share = f" in {lanes.sum()} of {lanes.size} lanes" if lanes.ndim else ""

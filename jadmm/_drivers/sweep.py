@@ -11,21 +11,32 @@ import numpy as np
 from jax import Array
 
 from .._data import inputs
-from .._problem import Problem
+from .._problem import Problem, named_terms
 from .._pytree import is_traced
-from .._settings import CPU_LANES
+from .._report import Pool
 from .._solution import Solution
+from .._terms import naming
 from ..losses._build import one_hot
 from ..losses._linear import LinearLoss
 from ..methods import Method
 from ..methods._base import as_key
-from .lanes import Lanes, Options, solve_lanes
+from ..penalties import Penalty
+from .forms import Stages, stages_of
+from .lanes import Block, Lanes, Options, objectives_of, solve_lanes
+from .promotion import can_promote, promoted
 from .solve import check_arguments, checked_tol, run, solve, starting_arrays, warn_unless_converged
+from .staging import staged
+
+# On a CPU, a block has a quarter of the strengths within these limits. Fewer lanes would share too
+# little, and more would start too far from their answers.
+LEAST_LANES, MOST_LANES = 8, 16
+# Folds that share a Hessian fill a block instead, so that its strengths lie closer together.
+FOLD_BLOCK = Block(lanes=24, strengths=4)
 
 
 def sweep(
     problem: Problem,
-    strengths: Any,
+    strengths: Any = None,
     *,
     targets: Any = None,
     weights: Any = None,
@@ -36,15 +47,19 @@ def sweep(
     """Solves the problem for every row of `weights`, every strength and every row of `targets`.
 
     The lanes share X and much of the work, and each has its own proof and status. Each field of
-    the result has the leading axes (F, S, T), without those of arguments that were not given.
+    the result has the leading axes (F, S, T), without those of arguments that were not given. A
+    dict of grids has one axis for each entry, in its order, where S stands.
 
     Args:
         problem: Its penalty's strength is replaced, and its targets and weights if they are given.
         strengths: (S,), in any order, or (S, k) for a penalty with a strength per entry or group.
+            Or a dict of such grids, by the names of `Problem.from_terms`; the other terms keep
+            their strengths. None keeps them all.
         targets: (T, n), such as `one_vs_rest` gives, or (T, n, k) for k real outputs.
         weights: (F, n) sample weights, such as folds or bootstraps.
         relative: Whether each value multiplies the penalty's own strengths, and keeps their ratios.
-        chunk_size: The most lanes at a time. By default, up to 8 on a CPU, within 2 GB.
+        chunk_size: The most lanes at a time. By default as many as fit 2^27 numbers of working
+            memory (1 GB in float64); on a CPU at most 8 to 24, and 1 on a wide problem.
         **options: For `solve`, or for `run` if `epochs` is among them. `init` is one start for
             every lane, or an earlier sweep of the same shape.
 
@@ -59,49 +74,79 @@ def sweep(
     call.apply_defaults()
     given, method = call.arguments, call.arguments["method"]
     check_arguments(problem, method)
-    method = method.suited_to(problem)
-    strengths = _strengths(problem, strengths, bool(relative))
-    lanes = Lanes(_weights(problem, weights), strengths, _targets(problem, targets), bool(relative))
+    stages = (method.suited_to(problem),) if fixed else stages_of(problem, method)
+    names, grids = _grids(problem, strengths, bool(relative))
+    weights, targets = _weights(problem, weights), _targets(problem, targets)
+    lanes = Lanes(weights, grids, targets, names, bool(relative))
+    if not lanes.shape:
+        raise ValueError("sweep needs strengths, targets or weights to vary; for one fit use solve")
     length = "epochs" if fixed else "max_epochs"
-    first = method if fixed else method.shortcut(problem) or method
-    block = _block(problem, first, len(strengths)) if chunk_size is None else chunk_size
     static = Options(
         epochs=inputs.count(given[length], length, minimum=0 if fixed else 1),
         check=bool(given["check"]) if fixed else None,
         progress=bool(given["progress"]),
-        block=inputs.count(block, "chunk_size"),
+        polish=bool(given.get("polish")),
+        block=_block(problem, stages[0], lanes, chunk_size, fixed),
     )
     tol, init = checked_tol(problem, given.get("tol")), _starts(problem, given["init"], lanes.shape)
-    solution = solve_lanes(
-        problem,
-        lanes,
-        method,
-        tol,
-        as_key(given["key"]),
-        init,
-        options=static,
-        solves=math.prod(lanes.shape),
-    )
+    arguments, solves = (tol, as_key(given["key"]), init), math.prod(lanes.shape)
+
+    def solved(now: Stages, earlier: Solution | None) -> Solution:
+        own = lanes, stages[-1], now, *arguments, earlier
+        return solve_lanes(problem, *own, options=static, solves=solves)
+
+    def go_on(given: tuple[Problem, Lanes], tol: Array, earlier: Solution) -> Solution:
+        own: Any = stages[-1], stages[-1:], tol, arguments[1], {}, earlier
+        return solve_lanes(*given, *own, options=static, solves=solves)
+
+    solution = staged(solved, stages, static.epochs, (problem, lanes, stages, arguments))
     if not fixed:
+        if can_promote(problem, method):
+            solution = promoted(solution, tol, (problem, lanes), go_on, objectives_of)
         warn_unless_converged(solution)
     return solution
 
 
-def _block(problem: Problem, method: Method[Any], count: int) -> int:
-    """The lanes at a time. On a CPU, more than a few pay only where the strengths lie close."""
-    most = method.lanes_at_once(problem)
+def _block(
+    problem: Problem, method: Method[Any], lanes: Lanes, chunk_size: int | None, fixed: bool
+) -> Block:
+    """On a CPU, more than a few lanes at a time pay only where the strengths lie close."""
+    if chunk_size is not None:
+        return Block(count := inputs.count(chunk_size, "chunk_size"), count)
+    most, (F, S, T) = method.lanes_at_once(problem), lanes.counts
     if jax.default_backend() != "cpu":
-        return most
-    return min(most, max(count // 4, CPU_LANES), 2 * CPU_LANES)
+        return Block(most, most)
+    shares = not fixed and method.pooled(Pool(jax.device_put(True), ())) is not method
+    if shares and T == 1 and F * FOLD_BLOCK.strengths > LEAST_LANES:
+        return Block(*(min(most, limit) for limit in FOLD_BLOCK))
+    return Block(count := min(most, max(S // 4, LEAST_LANES), MOST_LANES), count)
 
 
-def _strengths(problem: Problem, strengths: Any, relative: bool) -> Array:
-    strengths, penalty = inputs.numbers(strengths, "strengths"), problem.penalty
+def _grids(
+    problem: Problem, strengths: Any, relative: bool
+) -> tuple[tuple[str, ...], tuple[Array, ...]]:
+    """The names of the terms that vary, none for the whole penalty, and the grids."""
+    dtype = problem.loss.dtype
+    if strengths is None:
+        return (), ()
+    if not isinstance(strengths, Mapping):
+        return (), (_grid(problem.penalty, problem.y_size, strengths, relative, dtype),)
+    terms, grids = named_terms(problem, "a dict of strengths"), []
+    parts = terms.parts(problem.penalty)
+    for name, grid in strengths.items():
+        k = terms.place(name)
+        with naming(name):
+            grids.append(_grid(parts[k], terms.sizes[k], grid, relative, dtype))
+    return tuple(strengths), tuple(grids)
+
+
+def _grid(penalty: Penalty, size: int, strengths: Any, relative: bool, dtype: Any) -> Array:
+    strengths = inputs.numbers(strengths, "strengths")
     if strengths.ndim not in (1, 2) or not len(strengths):
         raise ValueError(f"strengths must have shape (S,) or (S, k); found {strengths.shape}")
-    dtype, vary = problem.loss.dtype, penalty.scaled if relative else penalty.with_strength
+    vary = penalty.scaled if relative else penalty.with_strength
     example = jax.ShapeDtypeStruct(strengths.shape[1:], dtype)
-    jax.eval_shape(lambda value: vary(value).fitted(problem.y_size, dtype), example)  # its shape
+    jax.eval_shape(lambda value: vary(value).fitted(size, dtype), example)  # its shape
     own = penalty.strengths()
     if not relative and strengths.ndim == 1 and own and not is_traced(own):
         values = np.concatenate([np.ravel(value) for value in own])
@@ -110,7 +155,7 @@ def _strengths(problem: Problem, strengths: Any, relative: bool) -> Array:
                 f"sweep replaces the penalty's strengths, which range from {values.min():.3g} to "
                 f"{values.max():.3g}, by one value. To keep their ratios, pass relative=True",
                 UserWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
     return inputs.non_negative(strengths, "strengths", max_ndim=2, dtype=dtype)
 
@@ -169,15 +214,7 @@ def one_vs_rest(labels: Any) -> tuple[np.ndarray, np.ndarray]:
     if labels.shape[1:] not in ((), (1,)) or not labels.ndim or not labels.size:
         raise ValueError(f"labels must have shape (n,) with n >= 1; found {labels.shape}")
     labels = labels.ravel()
-    if (missing := inputs.first_where(_missing(given, labels))) is not None:
+    if (missing := inputs.first_where(inputs.missing(given, labels))) is not None:
         raise ValueError(f"labels must not be missing; found NaN or None at row {missing[0]}")
     classes, numbers = np.unique(labels, return_inverse=True)
     return classes, np.where(numbers == np.arange(len(classes))[:, None], 1, -1).astype(np.int8)
-
-
-def _missing(given: Any, labels: np.ndarray) -> np.ndarray:
-    if hasattr(given, "isna"):  # pandas
-        return np.asarray(given.isna()).ravel()
-    if labels.dtype.kind in "OU":  # among strings, NumPy has turned NaN into the text "nan"
-        return np.array([x is None or x != x for x in np.asarray(given, object).ravel()])
-    return labels != labels

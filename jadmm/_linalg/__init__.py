@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .. import _control
 from .._settings import STAGE
 
 Map = Callable[[Array], Array]
@@ -58,14 +59,6 @@ def _folded(values: Array) -> Array:
     return jnp.pad(values, (0, -len(values) % STAGE)).reshape(-1, STAGE)
 
 
-def kept_in_loop(values: Any, changing: Any) -> Any:
-    """The values, tied to something that changes in a loop which mostly runs once.
-
-    XLA would otherwise compute each term in them ahead of the loop, in a kernel of its own.
-    """
-    return lax.optimization_barrier((values, changing))[0]
-
-
 def diagonal_of(matrix: Array) -> Array:
     """`jnp.diagonal` as a slice, which needs no kernel of its own."""
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
@@ -91,6 +84,11 @@ def rounded(values: Array, bits: int = 0) -> Array:
     return lax.reduce_precision(lax.stop_gradient(values), jnp.finfo(values.dtype).nexp, bits)
 
 
+def inexact(factors: Array) -> Array:
+    """The factors' magnitudes, with zero for a power of two, whose products have no rounding."""
+    return jnp.where(factors == rounded(factors), 0, jnp.abs(factors))
+
+
 def noise(shape: tuple[int, ...], dtype: Any, seed: Any = 0) -> Array:
     """Uniform numbers in [0, 1) from an integer hash, which compiles far faster than a PRNG."""
     bits = lax.iota(np.uint32, int(np.prod(shape))).reshape(shape)
@@ -109,5 +107,5 @@ def top_eigenvalue(apply: Map, size: int, dtype: Any) -> Array:
         return divide(image, root(image @ image))
 
     # These steps come within a few percent even of a tightly clustered eigenvalue.
-    vector = lax.fori_loop(0, 60, iterate, noise((size,), dtype) - 0.5)
+    vector = _control.fori_loop(0, 60, iterate, noise((size,), dtype) - 0.5)
     return vector @ apply(vector)

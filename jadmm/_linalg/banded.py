@@ -7,19 +7,34 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from . import Map, epsilon
+from .. import _control
+from .._pytree import Pytree
+from . import epsilon
 
 
-def band_solver(bands: Array, least_pivots: Array) -> Map:
-    """Solves with the matrix whose entry (i, i - k) is `bands[k, i]`, by L D L^T.
+class BandFactor(Pytree):
+    """L D L^T. Called on a vector, it solves with that."""
+
+    pivots: Array
+    lower: list[Array]  # entry i of the k-th is L[i, i - k], from k = 1
+    upper: list[Array]  # and L[i + k, i]
+
+    def __call__(self, vector: Array) -> Array:
+        if not self.lower:
+            return vector / self.pivots
+        return _substitute(self.upper, _substitute(self.lower, vector) / self.pivots, reverse=True)
+
+
+def band_solver(bands: Array, least_pivots: Array) -> BandFactor:
+    """The factors of the matrix whose entry (i, i - k) is `bands[k, i]`.
 
     `least_pivots` are known lower bounds on D, which keep rounding from breaking the factors.
     """
     width = len(bands) - 1
     if width == 0:
-        return lambda vector: vector / bands[0]
+        return BandFactor(bands[0], [], [])
 
     # A diagonal raised past its rounding keeps the matrix definite.
     bands = bands.at[0].multiply(1 + 2 * width * epsilon(bands))
@@ -36,11 +51,11 @@ def band_solver(bands: Array, least_pivots: Array) -> Map:
         return (factors, *earlier[:-1]), factors
 
     one, zero = jnp.ones((), bands.dtype), jnp.zeros((), bands.dtype)
-    _, (pivots, *lower) = lax.scan(
+    _, (pivots, *lower) = _control.scan(
         eliminate, ((one, *[zero] * width),) * width, (*bands, least_pivots)
     )
     upper = [jnp.roll(band, -k) for k, band in enumerate(lower, start=1)]
-    return lambda vector: _substitute(upper, _substitute(lower, vector) / pivots, reverse=True)
+    return BandFactor(pivots, lower, upper)
 
 
 def _substitute(bands: Sequence[Array], vector: Array, reverse: bool = False) -> Array:
@@ -51,4 +66,4 @@ def _substitute(bands: Sequence[Array], vector: Array, reverse: bool = False) ->
         return (value, *earlier[:-1]), value
 
     start = (jnp.zeros((), vector.dtype),) * len(bands)
-    return lax.scan(step, start, (vector, *bands), reverse=reverse)[1]
+    return _control.scan(step, start, (vector, *bands), reverse=reverse)[1]

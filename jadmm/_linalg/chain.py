@@ -3,7 +3,6 @@
 Their loops carry scalars, which XLA compiles into one tight kernel on a CPU.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,12 +10,45 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
+from .. import _control
+from .._pytree import Pytree
+
 UNCHECKED: dict[str, Any] = {"allow_negative_indices": False}
 
 
-def riccati_solver(
-    h: Array, beta: Array, gaps: Array | None = None
-) -> Callable[[Array, Array], tuple[Array, Array]]:
+class Riccati(Pytree):
+    """The gains of `riccati_solver`. Called on (v, r), it gives (x, D x)."""
+
+    gains: list[Array]
+    inverses: Array
+    first: Array  # the Cholesky factor of the first P
+    spacings: list[Array] | None
+
+    def __call__(self, v: Array, r: Array) -> tuple[Array, Array]:
+        k = len(self.gains)
+
+        def backward(q: list[Array], row: Any) -> tuple[list[Array], Array]:
+            value, pull, gain, gap = row
+            pull = pull + q[-1]
+            left = [q[a] - gain[a] * pull for a in range(k)]
+            added = [value, *_times(gap, left[:-1])]
+            return [own + more for own, more in zip(left, added, strict=True)], pull
+
+        def forward(s: list[Array], row: Any) -> tuple[list[Array], tuple[Array, Array]]:
+            w, gain, gap = row
+            ahead = [s[a] + step for a, step in enumerate(_times(gap, s[1:]))] + [s[-1]]
+            for a in range(k):
+                w = w - gain[a] * ahead[a]
+            return [*ahead[:-1], ahead[-1] + w], (s[0], w)
+
+        rows = v, jnp.pad(r, (0, k)), self.gains, self.spacings
+        q, pulls = _control.scan(backward, [jnp.zeros((), v.dtype)] * k, rows, reverse=True)
+        start = list(cho_solve((self.first, False), jnp.stack(q)))
+        x, w = _control.scan(forward, start, (pulls * self.inverses, self.gains, self.spacings))[1]
+        return x, w[: len(r)]
+
+
+def riccati_solver(h: Array, beta: Array, gaps: Array | None = None) -> Riccati:
     """(v, r) -> (x, D x) for (diag(h) + D^T diag(beta) D) x = v + D^T r, with k-th differences D.
 
     The state s[i] is x[i] with its first k - 1 differences, and w[i] = (D x)[i] steers it:
@@ -45,33 +77,11 @@ def riccati_solver(
         return (rest + corner) + (up + left), row
 
     weights = jnp.pad(beta, (0, k), constant_values=1)
-    P, rows = lax.scan(eliminate, jnp.zeros((k, k), h.dtype), (h, weights, spacings), reverse=True)
-    inverses, first = 1 / (weights + rows[:, last]), cho_factor(P)
-    gains = [rows[:, a] * inverses for a in range(k)]
-
-    def backward(q: list[Array], row: Any) -> tuple[list[Array], Array]:
-        value, pull, gain, gap = row
-        pull = pull + q[last]
-        left = [q[a] - gain[a] * pull for a in range(k)]
-        added = [value, *_times(gap, left[:last])]
-        return [own + more for own, more in zip(left, added, strict=True)], pull
-
-    def forward(s: list[Array], row: Any) -> tuple[list[Array], tuple[Array, Array]]:
-        w, gain, gap = row
-        ahead = [s[a] + step for a, step in enumerate(_times(gap, s[1:]))] + [s[last]]
-        for a in range(k):
-            w = w - gain[a] * ahead[a]
-        return [*ahead[:last], ahead[last] + w], (s[0], w)
-
-    def solve(v: Array, r: Array) -> tuple[Array, Array]:
-        q, pulls = lax.scan(
-            backward, [zero] * k, (v, jnp.pad(r, (0, k)), gains, spacings), reverse=True
-        )
-        start = list(cho_solve(first, jnp.stack(q)))
-        x, w = lax.scan(forward, start, (pulls * inverses, gains, spacings))[1]
-        return x, w[: len(beta)]
-
-    return solve
+    P, rows = _control.scan(
+        eliminate, jnp.zeros((k, k), h.dtype), (h, weights, spacings), reverse=True
+    )
+    inverses = 1 / (weights + rows[:, last])
+    return Riccati([rows[:, a] * inverses for a in range(k)], inverses, cho_factor(P)[0], spacings)
 
 
 def _times(factors: list[Array] | None, values: list[Array]) -> list[Array]:
@@ -117,10 +127,12 @@ def total_variation_signs(h: Array, v: Array, strengths: Array) -> Array:
 
     knots, at = jnp.zeros((2 * n + 4, 3), h.dtype), np.array([0, n + 2, n + 1], np.int32)
     start = knots, jnp.zeros(2 * n, h.dtype), at, lines[0], knots[0]
-    lower, upper = lax.while_loop(lambda carry: carry[2][0] < 2 * n, step, start)[1].reshape(n, 2).T
+    lower, upper = (
+        _control.while_loop(lambda carry: carry[2][0] < 2 * n, step, start)[1].reshape(n, 2).T
+    )
 
     def follow(later: Array, limits: Any) -> tuple[Array, Array]:
         x = jnp.clip(later, *limits)
         return x, jnp.sign(later - x)
 
-    return lax.scan(follow, lower[-1], (lower, upper), reverse=True)[1][:-1]
+    return _control.scan(follow, lower[-1], (lower, upper), reverse=True)[1][:-1]

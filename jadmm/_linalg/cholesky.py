@@ -5,18 +5,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import Map, epsilon
+from .. import _control
+from .._pytree import Pytree, full_precision
+from . import epsilon
 
 # After a call on more rows than the first, LAPACK's threads spin and starve XLA's own, which slows
 # a whole solve by a third. So up to the second, it is given only blocks of that many rows.
 LAPACK_ROWS = (31, 1024)
 
 
-def cholesky_solver(matrix: Array) -> Map:
-    """Solves with the matrix, whose diagonal is raised just past its rounding."""
-    # Two products per solve are several times faster in a loop than two triangular solves.
-    inverse = inverse_factor(matrix)
-    return lambda vector: (inverse @ vector) @ inverse
+class Cholesky(Pytree):
+    """Called on a vector, it solves with the matrix whose inverse is R^T R."""
+
+    R: Array
+
+    def __call__(self, vector: Array) -> Array:
+        # Two products per solve are several times faster in a loop than two triangular solves.
+        return (self.R @ vector) @ self.R
+
+
+def cholesky_solver(matrix: Array) -> Cholesky:
+    """The factor of the matrix, whose diagonal is raised just past its rounding."""
+    return Cholesky(inverse_factor(matrix))
 
 
 @jax.custom_jvp
@@ -38,7 +48,7 @@ def inverse_factor(matrix: Array) -> Array:
         return ~(attempt[1][-1, -1] > 0) & (attempt[0] < 1)
 
     first = jnp.asarray(4 * epsilon(matrix), matrix.dtype)
-    return lax.while_loop(failed, retry, (first, jnp.zeros_like(padded)))[1][:d, :d]
+    return _control.while_loop(failed, retry, (first, jnp.zeros_like(padded)))[1][:d, :d]
 
 
 def _by_library(matrix: Array) -> Array:
@@ -71,12 +81,12 @@ def _by_blocks(matrix: Array, blocks: int) -> Array:
         work = lax.dynamic_update_slice_in_dim(work, zeros, first, axis=1)
         return lax.dynamic_update_slice_in_dim(work, row, first, axis=0)
 
-    return lax.fori_loop(0, blocks, eliminate, jnp.zeros_like(matrix))
+    return _control.fori_loop(0, blocks, eliminate, jnp.zeros_like(matrix))
 
 
 @inverse_factor.defjvp
+@full_precision
 def _inverse_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # This dR is not triangular, but gives d(R^T R) = -K^-1 dK K^-1, and only that product is used.
     R = inverse_factor(*primals)
-    with jax.default_matmul_precision("highest"):
-        return R, -(R @ tangents[0] @ R.T) @ R / 2
+    return R, -(R @ tangents[0] @ R.T) @ R / 2

@@ -31,7 +31,7 @@ class Stage(NamedTuple):
         return self.entries * (self.pivots.shape[1] + self.border.shape[1])
 
 
-def rounded(size: int) -> int:
+def padded_size(size: int) -> int:
     """The size rounded up to three leading bits, so that like data compiles once."""
     unit = 1 << max(int(size).bit_length() - 3, 0)
     return -(-int(size) // unit) * unit
@@ -146,6 +146,6 @@ def _fronts(
 def _table(owners: np.ndarray, nodes: np.ndarray, count: int, d: int) -> np.ndarray:
     """The nodes in the rows of their ascending owners."""
     slots = np.arange(len(owners)) - np.searchsorted(owners, owners)
-    table = np.full((count, rounded(slots.max(initial=-1) + 1)), d, np.int32)
+    table = np.full((count, padded_size(slots.max(initial=-1) + 1)), d, np.int32)
     table[owners, slots] = nodes
     return table

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .. import _control
 from .._pytree import choose
 from . import Map, divide, dot
 
@@ -40,7 +41,7 @@ def factored_cg(
     precondition: Map,
     target: Array,
     judge: Callable[[T, Array], tuple[Array, Array]],
-    max_steps: int,
+    max_steps: Array | int,
 ) -> tuple[T, Array]:
     """Conjugate gradients on `contract(expand(v)) = target`: the best `expand(v)`, and residual.
 
@@ -68,4 +69,4 @@ def factored_cg(
     zero = jnp.zeros((), target.dtype)
     none, steps = jnp.zeros_like(target), jnp.zeros((), np.int32)
     start = _Progress(first, first, zero + jnp.inf, none, zero, steps)
-    return lax.while_loop(lambda progress: progress.steps < max_steps, step, start).best
+    return _control.while_loop(lambda progress: progress.steps < max_steps, step, start).best

@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from .._pytree import Pytree
 from .._settings import ROUNDING_UNITS
-from . import Map, epsilon
-from .dissection import Stage, rounded
+from . import epsilon
+from .dissection import Stage, padded_size
 
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -29,6 +29,26 @@ class Batch(Pytree):
     updates: Array  # (2, count): an entry of the fronts' C C^T, and its place among the panels
 
 
+class FrontFactors(Pytree):
+    """Each stage's G. Called on a vector, it solves with the matrix."""
+
+    batches: tuple[Batch, ...]
+    factors: list[Array]
+
+    def __call__(self, vector: Array) -> Array:
+        # Empty slots read and write a last entry, which stays zero.
+        vector, pairs = jnp.pad(vector, (0, 1)), list(zip(self.batches, self.factors, strict=True))
+        for batch, G in pairs:
+            own = _get(vector, batch.pivots)
+            change = jnp.einsum("nfs,ns->nf", G, own)
+            vector = vector.at[batch.pivots].set(0, **UNCHECKED)
+            vector = vector.at[batch.nodes].add(change, **UNCHECKED)
+        for batch, G in reversed(pairs):
+            own = jnp.einsum("nfs,nf->ns", G, _get(vector, batch.nodes))
+            vector = vector.at[batch.pivots].set(own, **UNCHECKED)
+        return vector[:-1]
+
+
 class Fronts(Pytree):
     """The layout for matrices diag(D) + E^T diag(w) E, where the pattern of E is fixed."""
 
@@ -36,8 +56,8 @@ class Fronts(Pytree):
     diagonal: Array  # the place of each pivot slot's diagonal entry among the panels
     terms: Array  # (3, count): two entries of one row of E, and the place of their product
 
-    def solver(self, diagonal: Array, values: Array, weighted: Array) -> Map:
-        """Solves with the matrix, given D, the entries of E, and those of diag(w) E."""
+    def solver(self, diagonal: Array, values: Array, weighted: Array) -> FrontFactors:
+        """The matrix's factors, given D, the entries of E, and those of diag(w) E."""
         first, second, places = self.terms
         size = sum(batch.nodes.size * batch.pivots.shape[1] for batch in self.batches)
         products = _get(weighted, first) * _get(values, second)
@@ -60,21 +80,7 @@ class Fronts(Pytree):
             if f > s:
                 update = _get((C @ C.mT).ravel(), batch.updates[0])
                 panels = panels.at[batch.updates[1]].add(-update, **UNCHECKED)
-
-        def solve(vector: Array) -> Array:
-            # Empty slots read and write a last entry, which stays zero.
-            vector, pairs = jnp.pad(vector, (0, 1)), list(zip(self.batches, factors, strict=True))
-            for batch, G in pairs:
-                own = _get(vector, batch.pivots)
-                change = jnp.einsum("nfs,ns->nf", G, own)
-                vector = vector.at[batch.pivots].set(0, **UNCHECKED)
-                vector = vector.at[batch.nodes].add(change, **UNCHECKED)
-            for batch, G in reversed(pairs):
-                own = jnp.einsum("nfs,nf->ns", G, _get(vector, batch.nodes))
-                vector = vector.at[batch.pivots].set(own, **UNCHECKED)
-            return vector[:-1]
-
-        return solve
+        return FrontFactors(self.batches, factors)
 
 
 def _get(values: Array, index: Array) -> Array:
@@ -103,7 +109,7 @@ def fronts(
 
     def placed(sources: list[np.ndarray], i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """The sources, over the places of the entries with ranks i >= j. Spare ones go last."""
-        table = np.zeros((len(sources) + 1, rounded(len(i))), np.int32)
+        table = np.zeros((len(sources) + 1, padded_size(len(i))), np.int32)
         table[-1] = ends[-1]
         if len(i):
             table[:, : len(i)] = *sources, starts[front[j], i] + column[j]

@@ -3,26 +3,44 @@
 import inspect
 import warnings
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from sklearn.base import BaseEstimator, is_regressor
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.utils.validation import check_is_fitted, check_X_y, column_or_1d, validate_data
 
+from .._certificate import default_tol
 from .._data import inputs
-from .._drivers.stopping import default_tol
-from ._graph import check_learnable, given_graph, learned_graph
-from ._losses import HostLoss
+from .._data.convert import checked_csr, is_scipy_sparse
+from . import _factors, _summary
+from ._graph import Graph, check_learnable, given_graph, learned_graph, unweighted
+from ._losses import HostLoss, RowLoss
 from ._model import Fits, Model
 from ._padding import padded_rows, working_dtype
+from ._penalty import Penalty, divided, units
 
 FORMATS: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
+class Data(NamedTuple):
+    """What `fit` was given, checked."""
+
+    X: Any  # (n, d), with a column for each level of a factor
+    y: np.ndarray
+    sample_weight: np.ndarray  # (n,)
+    offset: np.ndarray | None
+    level_edges: dict[int, np.ndarray]  # for each factor, as `_factors.find_levels` gives them
+
+
 class GraphGuided(BaseEstimator, ABC):
     """The fitted attributes are NumPy's, so that a pickle depends on no version of JAX."""
+
+    # Not a parameter: `SelectFromModel` reads it, and then keeps the coefficients that are not 0.
+    penalty = "l1"
 
     l2: float
     loss: str
@@ -31,9 +49,16 @@ class GraphGuided(BaseEstimator, ABC):
     sparsity: float
     fusion: Any
     positive: bool
+    factors: Any
+    unpenalised: Any
+    standardize: bool
     graph_alpha: float
     tol: float | None
     max_epochs: int
+    # What a pickle from an earlier release lacks.
+    _has_offset = False
+    _levels: Mapping[int, list[Any]] = MappingProxyType({})
+    _penalised: np.ndarray | None = None
 
     @abstractmethod
     def _loss_and_targets(
@@ -53,61 +78,154 @@ class GraphGuided(BaseEstimator, ABC):
         """Each row's weight in the loss."""
         return sample_weight
 
-    def _checked(
-        self, X: Any, y: Any, sample_weight: Any, offset: Any
-    ) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray | None]:
+    @property
+    def _names(self) -> np.ndarray | None:
+        return getattr(self, "feature_names_in_", None)
+
+    def _places(self, columns: Any, argument: str) -> list[int]:
+        """The numbers of X's columns, from their names or numbers."""
+        listed = isinstance(columns, Iterable) and not isinstance(columns, str)
+        columns = columns if listed else [] if columns is None else [columns]
+        return [_factors.place_of(c, argument, self.n_features_in_, self._names) for c in columns]
+
+    def _encoded(self, X: Any, y: Any, implied: dict[int, Any]) -> tuple[Any, dict[int, Any]]:
+        """X with a column for each level, and each factor's edges."""
+        table, given = _factors.as_table(X), self.factors or {}
+        validate_data(self, X, y, skip_check_array=True)
+        kinds = implied | dict(zip(self._places(given, "factors"), given.values(), strict=True))
+        for j in self._places(self.unpenalised, "unpenalised"):
+            if isinstance(kinds.get(j), str) and kinds[j] == "nominal":
+                kinds[j] = "ordered"  # its edges will be dropped, so it needs no limit on them
+        self._levels, edges = _factors.find_levels(table, kinds, self._names)
+        return _factors.encoded(table, self._levels, self._names), edges
+
+    def _checked(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
+        if not (self.factors is None or isinstance(self.factors, Mapping)):
+            raise TypeError(
+                f"factors must be None, or a dict from columns to {_factors.KINDS}; "
+                f"found {self.factors!r}"
+            )
         if self._learns_graph:
             check_learnable(getattr(X, "shape", ()))  # before X is converted
+        if is_scipy_sparse(X):  # SciPy would sort the caller's own arrays, at the first chance
+            X = checked_csr(X, "X")
         # NaN in X is left to the core, which says where it is.
         regressor = is_regressor(self)
         options = {"y_numeric": regressor, "multi_output": regressor, "ensure_all_finite": False}
-        X, y = validate_data(self, X, y, **options, **FORMATS)
+        if (implied := _factors.implied_factors(X)) or self.factors:
+            X, level_edges = self._encoded(X, y, implied)
+            X, y = check_X_y(X, y, estimator=self, **options, **FORMATS)
+        else:
+            inputs.refuse_times(X, "X")
+            X, y = validate_data(self, X, y, **options, **FORMATS)
+            self._levels, level_edges = {}, {}
         if self._learns_graph:
-            check_learnable(X.shape)
+            check_learnable((len(y), self.n_features_in_))
         y = y.toarray() if hasattr(y, "toarray") else y
         y = column_or_1d(y, warn=True) if y.shape[1:] == (1,) else y
-        if sample_weight is None or np.isscalar(sample_weight):
-            sample_weight = np.full(len(y), 1 if sample_weight is None else sample_weight)
-        weights = np.array(inputs.vector(sample_weight, "sample_weight", len(y), "row"), float)
-        inputs.require(weights, lambda w: w >= 0, "sample_weight", "at least 0")
-        if not weights.any():
-            raise ValueError("sample_weight is all zero; at least one weight must be positive")
-        return X, y, weights, None if offset is None else checked_offset(offset, y.shape)
+        weights = checked_weights(sample_weight, len(y))
+        offset = (
+            None
+            if offset is None
+            else checked_offset(offset, y.shape[: 1 if self.loss == "cox" else 2])
+        )
+        return Data(X, y, weights, offset, level_edges)
 
-    def _model(
-        self, X: Any, y: np.ndarray, sample_weight: np.ndarray, offset: np.ndarray | None
-    ) -> Model:
-        dtype = working_dtype(X)
+    def _model(self, data: Data) -> Model:
+        (X, y, sample_weight, offset, _), dtype = data, working_dtype(data.X)
         settings: dict[str, Any] = {
-            "sparsity": setting(self.sparsity, "sparsity"),
             "l2": setting(self.l2, "l2"),
             "fit_intercept": switch(self.fit_intercept, "fit_intercept"),
             "positive": switch(self.positive, "positive"),
             "tol": default_tol(dtype) if self.tol is None else setting(self.tol, "tol"),
             "max_epochs": inputs.count(self.max_epochs, "max_epochs"),
         }
+        sparsity = setting(self.sparsity, "sparsity")
+        self._has_offset = offset is not None and bool(offset.any())
         if offset is not None and self.loss == "squared":  # each output may have its own
             y, offset = y - offset, None
         loss, targets = self._loss_and_targets(y, sample_weight)
+        settings["fit_intercept"] &= isinstance(loss, RowLoss)
+
+        starts = _factors.first_places(self._levels, self.n_features_in_)
+        owners = np.repeat(np.arange(self.n_features_in_), np.diff(starts))
+        numeric = ~np.isin(owners, list(self._levels))
+        free = np.isin(owners, self._places(self.unpenalised, "unpenalised"))
+        standardized = numeric & switch(self.standardize, "standardize")
+        X = X.astype(dtype, copy=False)
+        with np.errstate(invalid="ignore"):  # NaN and inf are refused next
+            unit = units(X, sample_weight, standardized, free, settings["l2"])
+        X = X if unit is None else divided(X, unit)
         try:
             rows = padded_rows(X)
         except ValueError as error:
             raise ValueError(f"{error}. The estimators take no NaN or inf") from None
-        X = X.astype(dtype, copy=False)
-        if self._learns_graph:
-            graph = learned_graph(X, self.graph_alpha, sample_weight)
-        else:
-            graph = given_graph(self.graph, X.shape[1], getattr(self, "feature_names_in_", None))
-        return Model(loss, X, rows, targets, offset, graph, **settings)
+        graph = self._graph(data, starts, numeric)
+        self.edges_, self.edge_weights_ = graph = graph.only(~free[graph.edges].any(axis=1))
+        first = ~numeric & np.isin(np.arange(len(owners)), starts)
+        penalty = Penalty.of(graph, numeric & ~free, first, sparsity)
+        return Model(loss, X, unit, rows, targets, offset, penalty, **settings)
 
-    def _keep(self, model: Model, fits: Fits, lane: tuple[int, int]) -> None:
+    def _graph(self, data: Data, starts: np.ndarray, numeric: np.ndarray) -> Graph:
+        """The edges between coefficients: those of numeric columns, then those of each factor."""
+        if not self._learns_graph:
+            edges, weights = given_graph(self.graph, self.n_features_in_, self._names)
+            if factors := np.intersect1d(edges, list(self._levels)).astype(int).tolist():
+                raise ValueError(
+                    f"graph joins the column {_factors.label(factors[0], self._names)}, which is "
+                    "a factor. Give the pairs of its levels in factors"
+                )
+            edges = starts[edges]
+        elif numeric.any():
+            X = data.X if numeric.all() else data.X[:, np.flatnonzero(numeric)]
+            edges, weights = learned_graph(X, self.graph_alpha, data.sample_weight)
+            edges = np.flatnonzero(numeric)[edges]
+        else:
+            edges, weights = unweighted([])
+        edges = np.concatenate([edges, *(starts[j] + own for j, own in data.level_edges.items())])
+        return Graph(edges, np.pad(weights, (0, len(edges) - len(weights)), constant_values=1))
+
+    def _keep(self, fits: Fits, lane: tuple[int, int], data: Data, weights: np.ndarray) -> None:
+        """Takes on one fit, which was made with these weights."""
         self.coef_, self.intercept_ = self._shaped(fits.coef[lane], fits.intercept[lane])
-        self.edges_, self.edge_weights_ = model.graph
+        self._penalised = fits.penalised[lane].copy() if self.standardize else None
         self.n_iter_ = int(fits.epochs[lane])
 
     def _predictions(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        return validate_data(self, X, reset=False, **FORMATS) @ self.coef_.T + self.intercept_
+        if self._levels:
+            table = _factors.as_table(X)
+            validate_data(self, X, reset=False, skip_check_array=True)
+            X = _factors.encoded(table, self._levels, self._names)
+        else:
+            inputs.refuse_times(X, "X")
+            X = validate_data(self, X, reset=False, **FORMATS)
+        return X @ self.coef_.T + self.intercept_
+
+    @property
+    def _entries(self) -> list[tuple[Any, Any]]:
+        check_is_fitted(self, "coef_")
+        return _summary.entries(self._levels, self.n_features_in_, self._names)
+
+    @property
+    def coef_names_(self) -> np.ndarray:
+        """(d,): a name for each entry of `coef_`'s last axis, such as "age" or "town=Oslo"."""
+        return np.array([_summary.entry_name(*entry) for entry in self._entries], object)
+
+    def summary(self) -> Any:
+        """A DataFrame with each entry of `coef_`: its column, level, coefficient and cluster.
+
+        Fused coefficients share a cluster. Those at 0, as are a factor's first level and the
+        levels fused with it, have the cluster -1. A numeric column's level is None. If `coef_` has
+        several rows, a first column gives the "class" or "output", and each has its own clusters.
+        """
+        entries, coef = self._entries, np.atleast_2d(self.coef_)
+        labels = (
+            {"output": np.arange(len(coef))} if is_regressor(self) else {"class": self.classes_}
+        )
+        penalised = coef if self._penalised is None else self._penalised
+        graph = Graph(self.edges_, self.edge_weights_)
+        return _summary.summary(entries, coef, penalised, graph, labels if len(coef) > 1 else {})
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
@@ -141,15 +259,15 @@ class OneStrength(GraphGuided):
             )
         l1, fusion = setting(self.l1, "l1"), setting(self.fusion, "fusion")
         start = getattr(self, "_start", {}) if switch(self.warm_start, "warm_start") else None
-        X, y, sample_weight, offset = self._checked(X, y, sample_weight, offset)
-        with precision_for(X):
-            model = self._model(X, y, sample_weight, offset)
-            weights = self._weights(y, sample_weight)
+        data = self._checked(X, y, sample_weight, offset)
+        with precision_for(data.X):
+            model, weights = self._model(data), self._weights(data.y, data.sample_weight)
             fits = model.fit(weights[None, :], np.array([l1]), np.array([fusion]), start)
-        self._keep(model, fits, (0, 0))
+        self._keep(fits, (0, 0), data, weights)
         self._start = fits.start
         if not fits.coef.any():
-            least = model.zeroing_strength(weights, fusion) if model.sparsity else 0.0
+            with precision_for(data.X):
+                least = model.zeroing_strength(weights, fusion, (1, 1))
             warnings.warn(_all_zero(l1, least), UserWarning, stacklevel=3)
         return self
 
@@ -179,6 +297,16 @@ def switch(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False; found {value!r}")
     return bool(value)
+
+
+def checked_weights(sample_weight: Any, n: int) -> np.ndarray:
+    if sample_weight is None or np.isscalar(sample_weight):
+        sample_weight = np.full(n, 1 if sample_weight is None else sample_weight)
+    weights = np.array(inputs.vector(sample_weight, "sample_weight", n, "row"), float)
+    inputs.require(weights, lambda w: w >= 0, "sample_weight", "at least 0")
+    if not weights.any():
+        raise ValueError("sample_weight is all zero; at least one weight must be positive")
+    return weights
 
 
 def checked_offset(offset: Any, shape: tuple[int, ...]) -> np.ndarray:

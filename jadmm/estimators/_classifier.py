@@ -52,7 +52,8 @@ class Classifier(ClassifierMixin, GraphGuided):
         classes, numbers = np.unique(y, return_inverse=True)
         if isinstance(chosen, str) and chosen == "balanced":
             totals = np.bincount(numbers, sample_weight)
-            return sample_weight / np.where(totals > 0, totals, 1)[numbers]
+            each = totals.sum() / np.count_nonzero(totals)  # BIC reads the sum, so it is kept
+            return sample_weight * each / np.where(totals > 0, totals, 1)[numbers]
         if not isinstance(chosen, Mapping):
             raise ValueError(f'class_weight must be None, "balanced" or a dict; found {chosen!r}')
         labels = classes.tolist()
@@ -104,6 +105,13 @@ class GraphGuidedClassifier(OneStrength, Classifier):
         sparsity: The factor on `l1` for the coefficients' sizes.
         fusion: The factor on `l1` for their differences along edges.
         positive: Whether to keep every coefficient at or above 0.
+        factors: A dict from column names or numbers to "nominal" (every pair of levels is an edge),
+            "ordered" (neighbouring levels are) or a list of pairs of levels. A DataFrame's category
+            and text columns need no entry. Each level has a coefficient, the first of them is 0,
+            and `sparsity` leaves them alone.
+        unpenalised: Names or numbers of columns that neither `l1` nor `l2` touches.
+        standardize: Whether `l1` and `l2` act on each numeric column's coefficient times its
+            standard deviation. `coef_` keeps X's units.
         class_weight: None, "balanced" or a dict from labels to factors on their rows' weights.
         graph_alpha: For `graph="learn"`; larger gives fewer edges.
         tol: On the objective's relative error. By default 1e-6, or 1e-4 for a large float32 X.
@@ -112,9 +120,10 @@ class GraphGuidedClassifier(OneStrength, Classifier):
 
     Attributes:
         classes_: (K,) labels.
-        coef_: (K, d), or (1, d) for two classes. Its zeros are exact.
+        coef_: (K, d), or (1, d) for two classes, where d counts each level of a factor. Its zeros
+            are exact.
         intercept_: (K,) or (1,).
-        edges_: (E, 2) column numbers.
+        edges_: (E, 2) places along `coef_`'s last axis. Without factors, they are column numbers.
         edge_weights_: (E,): an adjacency matrix's entries, and otherwise ones.
         n_iter_: The most epochs that a class took.
 
@@ -137,6 +146,9 @@ class GraphGuidedClassifier(OneStrength, Classifier):
         sparsity: float = 1.0,
         fusion: float = 1.0,
         positive: bool = False,
+        factors: Any = None,
+        unpenalised: Any = (),
+        standardize: bool = False,
         class_weight: Any = None,
         graph_alpha: float = 0.1,
         tol: float | None = None,
@@ -151,6 +163,9 @@ class GraphGuidedClassifier(OneStrength, Classifier):
         self.sparsity = sparsity
         self.fusion = fusion
         self.positive = positive
+        self.factors = factors
+        self.unpenalised = unpenalised
+        self.standardize = standardize
         self.class_weight = class_weight
         self.graph_alpha = graph_alpha
         self.tol = tol
@@ -169,12 +184,16 @@ class GraphGuidedClassifierCV(CrossValidated, Classifier):
         ratio: That grid's last strength over its first.
         cv: A number of stratified folds (5 by default), a splitter or a list of index pairs.
         scoring: A scikit-learn scorer or its name; by default, accuracy.
+        criterion: "cv" takes the best mean score. "one_se" takes, at that fusion, the largest l1
+            whose mean is within one standard error of it. "aic", "bic" and "loo" (approximate
+            leave-one-out) are those of `jadmm.selection`, and use neither `cv` nor `scoring`.
 
     Attributes:
         l1s_: (S,) strengths, descending.
-        scores_: (folds, S) held-out scores, or (folds, U, S) for a list of fusions.
-        l1_: The largest strength with the best mean score. `coef_` is fitted with it to all rows.
-        fusion_: The largest fusion with that score at `l1_`.
+        scores_: (folds, S) held-out scores, or (folds, U, S) for a list of fusions. Without
+            folds it has one row: the negated criterion.
+        l1_: The chosen strength; of ties, the largest. `coef_` is fitted with it to all rows.
+        fusion_: The chosen fusion; of ties at that strength, the largest.
         coef_path_: (S, *coef_.shape): the fit to all rows at each of `l1s_`, with `fusion_`.
         intercept_path_: (S, *intercept_.shape).
 
@@ -195,9 +214,13 @@ class GraphGuidedClassifierCV(CrossValidated, Classifier):
         sparsity: float = 1.0,
         fusion: Any = 1.0,
         positive: bool = False,
+        factors: Any = None,
+        unpenalised: Any = (),
+        standardize: bool = False,
         ratio: float = 1e-3,
         cv: Any = None,
         scoring: Any = None,
+        criterion: str = "cv",
         class_weight: Any = None,
         graph_alpha: float = 0.1,
         tol: float | None = None,
@@ -211,9 +234,13 @@ class GraphGuidedClassifierCV(CrossValidated, Classifier):
         self.sparsity = sparsity
         self.fusion = fusion
         self.positive = positive
+        self.factors = factors
+        self.unpenalised = unpenalised
+        self.standardize = standardize
         self.ratio = ratio
         self.cv = cv
         self.scoring = scoring
+        self.criterion = criterion
         self.class_weight = class_weight
         self.graph_alpha = graph_alpha
         self.tol = tol

@@ -26,6 +26,13 @@ class Graph(NamedTuple):
         (i, j), weights = self.edges.T, self.weights[:, None]
         return np.abs(weights) * w[i] - weights * w[j]
 
+    def pulls(self, u: np.ndarray, d: int) -> np.ndarray:
+        """G^T u, shape (d, k), for u of shape (E, k)."""
+        (i, j), weights, total = self.edges.T, self.weights[:, None], np.zeros((d, u.shape[1]))
+        np.add.at(total, i, np.abs(weights) * u)
+        np.add.at(total, j, -weights * u)
+        return total
+
     def only(self, kept: np.ndarray) -> "Graph":
         return Graph(self.edges[kept], self.weights[kept])
 

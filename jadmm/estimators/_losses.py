@@ -7,29 +7,34 @@ keywords.
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit, huber, logsumexp, softmax, xlogy
+from scipy.special import expit, huber, logit, logsumexp, softmax, xlogy
+
+from .. import losses
+from .._data import Rows
 
 
 @dataclass
 class HostLoss(ABC):
     name: ClassVar[str]
-
-    @abstractmethod
-    def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Terms that sum, along each row, to its loss."""
+    has_likelihood: ClassVar[bool] = True  # which AIC and BIC need
+    has_row_curvature: ClassVar[bool] = True  # which leaving out a row by a Newton step needs
 
     @abstractmethod
     def slope(self, t: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The derivative in t. At a kink, one whose weighted sum is as near 0 as it can be."""
 
     @abstractmethod
-    def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        """(k,): the b that minimises the weighted loss at t = offset + b."""
+    def on_device(self, X: Rows, y: np.ndarray, intercept: bool, **options: Any) -> losses.Loss:
+        """The same loss from `jadmm.losses`."""
+
+    def outputs(self, y: np.ndarray) -> int:
+        """k."""
+        return y.shape[-1]
 
     def mean(self, t: np.ndarray) -> np.ndarray:
         """The inverse of the link."""
@@ -37,7 +42,24 @@ class HostLoss(ABC):
 
 
 @dataclass
-class Squared(HostLoss):
+class RowLoss(HostLoss):
+    """A sum over independent rows, which may have an intercept."""
+
+    @abstractmethod
+    def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Terms that sum, along each row, to its loss."""
+
+    @abstractmethod
+    def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """(k,): the b that minimises the weighted loss at t = offset + b."""
+
+    def on_device(self, X: Rows, y: np.ndarray, intercept: bool, **options: Any) -> losses.Loss:
+        options |= asdict(self) | {"intercept": intercept}
+        return getattr(losses, self.name)(X, y[:, 0].astype(X.dtype), **options)
+
+
+@dataclass
+class Squared(RowLoss):
     name = "squared"
 
     def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -52,8 +74,9 @@ class Squared(HostLoss):
 
 
 @dataclass
-class Huber(HostLoss):
+class Huber(RowLoss):
     name = "huber"
+    has_likelihood = False
     delta: float
 
     def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -72,8 +95,9 @@ class Huber(HostLoss):
 
 
 @dataclass
-class Quantile(HostLoss):
+class Quantile(RowLoss):
     name = "quantile"
+    has_likelihood = has_row_curvature = False
     level: float
 
     def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -88,7 +112,7 @@ class Quantile(HostLoss):
 
 
 @dataclass
-class LogLink(HostLoss):
+class LogLink(RowLoss):
     def mean(self, t: np.ndarray) -> np.ndarray:
         return np.exp(t)
 
@@ -126,7 +150,30 @@ class Tweedie(LogLink):
 
 
 @dataclass
-class Logistic(HostLoss):
+class Binomial(RowLoss):
+    name = "binomial"
+
+    def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
+        entropy = xlogy(y, y) + xlogy(1 - y, 1 - y)
+        return y * np.logaddexp(0, -t) + (1 - y) * np.logaddexp(0, t) + entropy
+
+    def slope(self, t: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return expit(t) - y
+
+    def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        plain = logit(np.average(y[:, 0], weights=weights))
+        if not np.isfinite(plain):  # a fold without a success, or without a failure
+            return np.array([plain])
+        ends = plain - offset.max() - 1, plain - offset.min() + 1
+        root = brentq(lambda b: weights @ (expit(offset + b) - y)[:, 0], *ends, xtol=1e-15)
+        return np.array([root])
+
+    def mean(self, t: np.ndarray) -> np.ndarray:
+        return expit(t)
+
+
+@dataclass
+class Logistic(RowLoss):
     name = "logistic"
 
     def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -140,8 +187,9 @@ class Logistic(HostLoss):
 
 
 @dataclass
-class HuberHinge(HostLoss):
+class HuberHinge(RowLoss):
     name = "huber_hinge"
+    has_likelihood = False
     width: float = 0.5
 
     def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -157,8 +205,9 @@ class HuberHinge(HostLoss):
 
 
 @dataclass
-class Hinge(HostLoss):
+class Hinge(RowLoss):
     name = "hinge"
+    has_likelihood = has_row_curvature = False
 
     def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.maximum(1 - y * t, 0)
@@ -172,7 +221,7 @@ class Hinge(HostLoss):
 
 
 @dataclass
-class Multinomial(HostLoss):
+class Multinomial(RowLoss):
     name = "multinomial"
 
     def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -185,6 +234,9 @@ class Multinomial(HostLoss):
     def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
         logs = -np.log1p(1 / odds(y, weights))
         return logs - logs.mean()
+
+    def on_device(self, X: Rows, y: np.ndarray, intercept: bool, **options: Any) -> losses.Loss:
+        return losses.multinomial(X, y.argmax(axis=1), y.shape[1], intercept=intercept, **options)
 
 
 def odds(y: np.ndarray, weights: np.ndarray) -> np.ndarray:

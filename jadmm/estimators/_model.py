@@ -1,23 +1,23 @@
 """The bridge from an estimator's NumPy arrays to one sweep, and back."""
 
-import dataclasses
+import operator
 import warnings
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import sklearn.exceptions
 
-from .. import _solution, losses, operators, penalties
+from .. import _solution, losses, operators, penalties, selection
 from .._data import Rows
-from .._drivers.grid import strength_grid
 from .._drivers.sweep import sweep
 from .._problem import Problem
 from .._solution import Solution, Status
-from ._exact import with_exact_structure
 from ._graph import Graph
 from ._losses import HostLoss
-from ._objective import Fit, Objective, moments
+from ._null import Null
 from ._padding import padded, padded_edges, padded_targets
+from ._penalty import Penalty
 from ._zeroing import zeroing_strength
 
 ADVICE = {
@@ -25,6 +25,9 @@ ADVICE = {
     Status.STALLED: "The precision is used up: raise tol, scale the columns or pass float64.",
     Status.DIVERGED: "The numbers overflowed: scale the columns and the targets.",
 }
+
+# In a search for an l1 that leaves no penalty: the factor between two tries, and the most tries.
+LEAP, TRIES = 30.0, 8
 
 Start = dict[str, np.ndarray]
 
@@ -37,47 +40,81 @@ class Fits(NamedTuple):
     """For F rows of weights, S strengths and K classes or outputs."""
 
     coef: np.ndarray  # (F, S, K, d)
+    penalised: np.ndarray  # the same in the solver's units, where fused ones are equal
     intercept: np.ndarray  # (F, S, K)
     epochs: np.ndarray  # (F, S)
-    start: Start  # from which a later sweep of this shape can go on
+    solution: Solution  # the sweep itself, padded
+
+    @property
+    def start(self) -> Start:
+        """That from which a later sweep of this shape can go on."""
+        return {name: np.array(self.solution.state[name]) for name in ("x", "y", "dual")}
 
 
 class Model(NamedTuple):
     """Everything about a fit but the rows' weights, l1 and the fusion."""
 
     loss: HostLoss
-    X: Any  # (n, d), on the host
+    X: Any  # (n, d), on the host, with each column divided by its unit
+    units: np.ndarray | None  # (d,)
     rows: Rows  # X on the device, padded
-    targets: np.ndarray  # (T, n, k): T linear models, each with k outputs
+    targets: np.ndarray  # (T, n, ...): the y of T linear models, each with k outputs
     offset: np.ndarray | None  # (n,)
-    graph: Graph
-    sparsity: float
+    penalty: Penalty
     l2: float
     fit_intercept: bool
     positive: bool
     tol: float
     max_epochs: int
 
-    def zeroing_strength(self, weights: np.ndarray, fusion: float) -> float:
-        """The least l1 at which all coefficients are zero, for a sparsity above 0.
+    def zeroing_strength(self, weights: np.ndarray, fusion: float, lanes: tuple[int, int]) -> float:
+        """The least l1 at which the penalty is zero at the optimum.
 
         Where the loss has many slopes at that fit, as the hinge has, it is an upper bound.
         """
-        gradients = np.hstack([own.null_gradient() for own in self._objectives(weights)])
-        penalty = self.graph, self.sparsity, fusion, self.positive
-        return max(zeroing_strength(gradient, *penalty) for gradient in gradients.T)
+        gradients = np.hstack([null.gradient(self.X) for null in self._nulls(weights)]).T
+        zeroed, penalty = self.penalty.zeroed(fusion), self.penalty
+        if not zeroed.all():  # the fit of the other columns has no closed form
+            gradients = self._solved_gradients(weights, fusion, lanes, gradients)
+        parts = penalty.graph, penalty.on_columns(fusion), fusion, self.positive & zeroed
+        return max(zeroing_strength(gradient, *parts) for gradient in gradients)
 
-    def first_strength(self, weights: np.ndarray, fusions: np.ndarray) -> float:
-        """An l1 at which the penalty is zero for every fusion; if any l1 will do, 1."""
-        if self.sparsity:  # a percent above the least, so that rounding keeps no coefficient
-            return 1.01 * self.zeroing_strength(weights, fusions.min()) or 1.0
-        if not fusions.any() or not len(self.graph.edges):
-            return 1.0
-        # The fit with every edge fused has no closed form, so the solver has to find it.
-        A, unit = self._operator(operators.graph, self.graph), penalties.l1(1.0)
-        problems = (Problem(self._loss(own, weights), unit, A) for own in self._labels)
-        first = max(np.asarray(strength_grid(problem, 1)).item() for problem in problems)
-        return float(first / fusions[fusions > 0].min())
+    def first_strength(
+        self, weights: np.ndarray, fusions: np.ndarray, lanes: tuple[int, int]
+    ) -> float:
+        """An l1 at which the penalty is zero for every fusion; if any l1 will do, 1.
+
+        `lanes` is the (F, S) of the sweep that will follow.
+        """
+        least = {fusions.min(), min(fusions[fusions > 0], default=0)}
+        # A percent above the least, so that rounding keeps no coefficient.
+        return 1.01 * max(self.zeroing_strength(weights, own, lanes) for own in least) or 1.0
+
+    def _solved_gradients(
+        self, weights: np.ndarray, fusion: float, lanes: tuple[int, int], rough: np.ndarray
+    ) -> np.ndarray:
+        """(T k, d): the loss's gradient where the penalty is zero, from the multipliers there.
+
+        One lane would do, but a sweep of the coming shape compiles no second program.
+        """
+        graph, columns = self.penalty.graph, self.penalty.on_columns(fusion) * ~self.penalty.first
+        unit = np.concatenate([np.full(len(graph.edges), fusion), columns])
+        costs = unit * np.concatenate([np.abs(graph.weights), np.ones(len(columns))])
+        if not costs.any():
+            return 0 * rough
+        touched = (columns > 0) | np.isin(np.arange(len(columns)), graph.edges)
+        l1 = 2 * np.abs(rough[:, touched]).sum(axis=1).max() / costs[costs > 0].min() or 1.0
+        everywhere = np.broadcast_to(weights, (lanes[0], len(weights)))
+        for attempt in range(TRIES):
+            l1s = np.full(lanes[1], l1 * LEAP**attempt)
+            found = self._sweep(everywhere, l1s, np.full(lanes[1], fusion), None)
+            y, dual = (self._by_term(field, found)[0, 0] for field in (found.y, found.dual))
+            if not y[:, costs > 0].any():
+                break
+        # The bounds' multipliers are left out where they hold a set that could move as one.
+        on_edges, on_columns = np.split(np.hstack(dual), [len(graph.edges)])
+        on_columns = on_columns * self.penalty.zeroed(fusion)[:, None]
+        return -(graph.pulls(on_edges * bool(fusion), len(columns)) + on_columns).T
 
     def fit(
         self, weights: np.ndarray, l1s: np.ndarray, fusions: np.ndarray, start: Start | None = None
@@ -86,115 +123,138 @@ class Model(NamedTuple):
 
         With `start`, the sweep begins there, or at the null fits if its shapes do not match.
         """
-        (count, _, k), d, graph = self.targets.shape, self.X.shape[1], self._padded_graph
-        edges, columns = len(graph.edges), self.rows.shape[1]
-        pairs = np.column_stack([l1s * fusions, l1s * self.sparsity])
-        found = self._sweep(weights, np.repeat(pairs, [edges * k, columns * k], axis=1), start)
-        x, b, y, gap, status, epochs = (
-            self._by_lane(field, found)[:, :, :count]
-            for field in (found.x, found.intercept, found.y, found.gap, found.status, found.epochs)
+        d, k = self.X.shape[1], self._outputs
+        found = self._sweep(weights, l1s, fusions, start)
+        x, b, gap, status, epochs = (
+            self._by_lane(field, found)
+            for field in (found.x, found.intercept, found.gap, found.status, found.epochs)
         )
         self._warn_if_short(status, gap)
 
-        lanes, real = status.shape, np.r_[: len(self.graph.edges), edges : edges + d]
-        x, b = (
-            x.reshape(*lanes, -1, k)[..., :d, :].astype(float),
-            b.reshape(*lanes, k).astype(float),
-        )
-        y = y.reshape(*lanes, -1, k)[..., real, :]
-        strengths = np.repeat(pairs, [len(self.graph.edges), d], axis=1)
-        allowance = self.tol / 2 / (1 + self.tol)  # the half of tol that the solver has left
-        with np.errstate(all="ignore"):  # a fit that overflows fails every comparison
-            for f, own_weights in enumerate(weights):
-                objectives = self._objectives(own_weights)
-                for s, t in np.ndindex(lanes[1:]):
-                    rough = Fit(x[f, s, t], b[f, s, t])
-                    x[f, s, t], b[f, s, t] = with_exact_structure(
-                        objectives[t], strengths[s], rough, y[f, s, t], allowance
-                    )
+        lanes = status.shape
+        x, b = x.reshape(*lanes, -1, k)[..., :d, :], b.reshape(*lanes, k).astype(float)
+        x = np.maximum(x, 0) if self.positive else x  # a fit that stopped short may be outside
+        for f, own_weights in enumerate(weights if self.fit_intercept else []):
+            nulls = self._nulls(own_weights)
+            for s, t in np.ndindex(lanes[1:]):
+                b[f, s, t] = nulls[t].with_exact_ties(b[f, s, t], ~x[f, s, t].any(axis=0))
+        x = np.where(self.penalty.first, 0, x.swapaxes(-1, -2).reshape(*lanes[:2], -1, d))
         return Fits(
-            x.swapaxes(-1, -2).reshape(*lanes[:2], -1, d).astype(self.X.dtype),
+            x if self.units is None else x / self.units.astype(x.dtype),
+            x,
             b.reshape(*lanes[:2], -1).astype(self.X.dtype),
             epochs.max(axis=-1),
-            {name: np.array(found.state[name]) for name in ("x", "y", "dual")},
+            found,
         )
 
-    def _sweep(self, weights: np.ndarray, strengths: np.ndarray, start: Start | None) -> Solution:
-        (n, d), labels, k = self.rows.shape, self._labels, self.targets.shape[2]
-        graph, bounds = self._padded_graph, {}
-        if self.positive:
-            bounds["lower"] = np.repeat([-np.inf, 0], [len(graph.edges) * k, d * k])
-        A = self._operator(operators.graph_guided, graph) if len(graph.edges) else None
-        problem = Problem(self._loss(labels[0], weights[-1]), penalties.l1(1.0, **bounds), A)
+    def check_criterion(self, kind: str) -> None:
+        """`selection` would refuse the same losses, but only after the fits."""
+        if not (self.loss.has_row_curvature if kind == "loo" else self.loss.has_likelihood):
+            needed = "curvature, and independent rows" if kind == "loo" else "a likelihood"
+            raise ValueError(
+                f'criterion="{kind}" needs a loss with {needed}; found loss="{self.loss.name}". '
+                'Use criterion="cv"'
+            )
+
+    def criterion(self, kind: str, fits: Fits, weights: np.ndarray) -> np.ndarray:
+        """(S,): "aic", "bic" or "loo" of the last row of fits, summed over the linear models."""
+        found, values = jax.device_get(fits.solution), []
+        for t, y in enumerate(self.targets):
+            lanes = (-1, slice(None), t)[: found.status.ndim]
+            own = self._problem(y, weights), jax.tree.map(operator.itemgetter(lanes), found)
+            is_loo = kind == "loo"
+            values.append(
+                selection.leave_one_out(*own)
+                if is_loo
+                else selection.information_criterion(*own, kind)
+            )
+        return np.sum(values, axis=0, dtype=float)
+
+    def _sweep(
+        self, weights: np.ndarray, l1s: np.ndarray, fusions: np.ndarray, start: Start | None
+    ) -> Solution:
+        labels, strengths = self.targets[..., 0], self._strengths(l1s, fusions)
+        problem, n = self._problem(self.targets[0], weights[-1]), self.rows.shape[0]
         targets = padded_targets(labels, self.X, n) if len(labels) > 1 else None
         if start is not None:
             lanes = len(weights), len(strengths), *([] if targets is None else [len(targets)])
             start = self._fitting(start, lanes, strengths.shape[1], weights[-1])
-        options: dict[str, Any] = {"tol": self.tol / 2, "max_epochs": self.max_epochs}
+        options: dict[str, Any] = {"tol": self.tol, "max_epochs": self.max_epochs}
         options |= {} if start is None else {"init": start}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", _solution.ConvergenceWarning)
             return sweep(problem, strengths, targets=targets, weights=padded(weights, n), **options)
 
+    def _strengths(self, l1s: np.ndarray, fusions: np.ndarray) -> np.ndarray:
+        """(S, q): one for each entry of the solver's y."""
+        sizes = len(self._padded_graph.edges), self.rows.shape[1]
+        return np.repeat(self.penalty.strengths(l1s, fusions, *sizes), self._outputs, 1)
+
+    def _problem(self, y: np.ndarray, weights: np.ndarray) -> Problem:
+        (edges, signed), d, k = self._padded_graph, self.rows.shape[1], self._outputs
+        bounds = (
+            {"lower": np.repeat([-np.inf, 0], [len(edges) * k, d * k])} if self.positive else {}
+        )
+        A = None
+        if len(edges):
+            A = operators.graph_guided(edges, d, np.abs(signed), np.sign(signed))
+            A = operators.per_output(A, k) if k > 1 else A
+        return Problem(self._loss(y, weights), penalties.l1(1.0, **bounds), A)
+
     def _fitting(self, start: Start, lanes: tuple[int, ...], q: int, weights: np.ndarray) -> Start:
         """`start` if it suits the sweep, and else the null fits, so that both run one program."""
-        k, dtype = self.targets.shape[2], self.rows.dtype
+        k, dtype = self._outputs, self.rows.dtype
         sizes = {"x": (self.rows.shape[1] + self.fit_intercept) * k, "y": q, "dual": q}
         cold = {name: np.zeros((*lanes, size), dtype) for name, size in sizes.items()}
         suits = (start[name].shape == cold[name].shape for name in cold)
         if start and all(suits) and all(np.isfinite(array).all() for array in start.values()):
             return {name: array.astype(dtype) for name, array in start.items()}
         if self.fit_intercept:
-            nulls = np.stack([own.null.intercept for own in self._objectives(weights)])
+            nulls = np.stack([null.intercept for null in self._nulls(weights)])
             cold["x"][..., -k:] = padded(nulls, int(np.prod(lanes[2:])), 0, "edge")
         return cold
 
-    @staticmethod
-    def _by_lane(field: Any, found: Solution) -> np.ndarray:
-        """The field with an axis of targets, which a sweep for one target lacks."""
-        return np.asarray(field) if found.status.ndim == 3 else np.asarray(field)[:, :, None]
+    def _by_lane(self, field: Any, found: Solution) -> np.ndarray:
+        """The field with the leading axes (F, S, T). A sweep for one target lacks the last."""
+        array = np.asarray(field)
+        return array[:, :, : len(self.targets)] if found.status.ndim == 3 else array[:, :, None]
+
+    def _by_term(self, field: Any, found: Solution) -> np.ndarray:
+        """y or the multipliers as (F, S, T, E + d, k), without the padding."""
+        array, edges = self._by_lane(field, found), len(self._padded_graph.edges)
+        real = np.r_[: len(self.penalty.graph.edges), edges : edges + self.X.shape[1]]
+        return array.reshape(*array.shape[:3], -1, self._outputs)[..., real, :]
 
     @property
     def _padded_graph(self) -> Graph:
-        size = padded_edges(len(self.graph.edges), self.X)
-        return Graph(*(padded(array, size, axis=0) for array in self.graph))
+        size = padded_edges(len(self.penalty.graph.edges), self.X)
+        return Graph(*(padded(array, size, axis=0) for array in self.penalty.graph))
 
     @property
-    def _labels(self) -> np.ndarray:
-        """(T, n): the targets as `jadmm.losses` takes them."""
-        return self.targets.argmax(axis=2) if self.targets.shape[2] > 1 else self.targets[..., 0]
+    def _outputs(self) -> int:
+        """k."""
+        return self.loss.outputs(self.targets[0])
 
-    def _loss(self, labels: np.ndarray, weights: np.ndarray) -> losses.Loss:
-        n, k, options = self.rows.shape[0], self.targets.shape[2], dataclasses.asdict(self.loss)
-        if k > 1:
-            options["num_classes"] = k
-        if self.offset is not None:
-            options["offset"] = padded(self.offset, n, mode="edge")
-        labels = padded(labels, n, mode="edge").astype(int if k > 1 else self.rows.dtype)
-        options |= {"l2": self.l2, "weights": padded(weights, n), "intercept": self.fit_intercept}
-        return getattr(losses, self.loss.name)(self.rows, labels, **options)
-
-    def _operator(self, kind: Any, graph: Graph) -> operators.Operator:
-        k = self.targets.shape[2]
-        A = kind(graph.edges, self.rows.shape[1], np.abs(graph.weights), np.sign(graph.weights))
-        return operators.per_output(A, k) if k > 1 else A
-
-    def _objectives(self, weights: np.ndarray) -> list[Objective]:
-        """One for each of the T linear models."""
-        weights, rows = weights / weights.sum(), np.flatnonzero(weights)
-        offset = np.zeros(len(rows)) if self.offset is None else self.offset[rows]
-        shared: tuple[Any, ...] = (
-            *moments(self.X, weights, self.fit_intercept),
-            *(self.graph, self.l2, self.fit_intercept, self.positive),
+    def _loss(self, y: np.ndarray, weights: np.ndarray) -> losses.Loss:
+        n = self.rows.shape[0]
+        options = {} if self.offset is None else {"offset": padded(self.offset, n, mode="edge")}
+        y, weights = padded(y, n, 0, "edge"), padded(weights, n)
+        return self.loss.on_device(
+            self.rows, y, self.fit_intercept, l2=self.l2, weights=weights, **options
         )
+
+    def _nulls(self, weights: np.ndarray) -> list[Null]:
+        """One for each of the T linear models."""
+        shares, rows = weights / weights.sum(), np.flatnonzero(weights)
+        offset = np.zeros(len(rows)) if self.offset is None else self.offset[rows]
         return [
-            Objective(self.loss, self.X, rows, weights[rows], y, offset[:, None], *shared)
+            Null(self.loss, rows, shares[rows], y, offset[:, None], self.fit_intercept)
             for y in self.targets[:, rows].astype(float)
         ]
 
     def _warn_if_short(self, status: np.ndarray, gap: np.ndarray) -> None:
         for outcome, advice in ADVICE.items():
-            if (short := (status == outcome) & ~(gap <= self.tol)).any():
+            if (short := status == outcome).any():
                 message = (
                     f"{short.sum()} of {short.size} fits stopped with {outcome.name}, at a gap of "
                     f"up to {gap[short].max():.1e} where tol is {self.tol:.1e}. {advice}"

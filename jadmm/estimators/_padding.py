@@ -7,6 +7,7 @@ by more problems, and slow the smallest of them.
 
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.sparse
 
@@ -42,6 +43,8 @@ def _is_tiny(X: Any) -> bool:
 
 def working_dtype(X: Any) -> Any:
     """A small X is copied anyway, and one dtype halves the number of programs."""
+    if jax.default_backend() == "tpu":  # it has no float64
+        return np.float32
     return np.float64 if is_small(X) else X.dtype
 
 

@@ -1,19 +1,34 @@
-"""Regression with the graph-guided penalty: squared, robust, quantile, and for counts."""
+"""Graph-guided regression: squared, robust, quantile, counts, shares, survival."""
 
-from typing import Any, Self
+import functools
+import warnings
+from typing import Any, Self, cast
 
 import numpy as np
 from sklearn.base import RegressorMixin
-from sklearn.metrics import make_scorer, mean_pinball_loss, mean_tweedie_deviance, r2_score
+from sklearn.metrics import r2_score
 from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
 
 from .._data import inputs
 from .._settings import MAX_EPOCHS
-from ._base import GraphGuided, OneStrength, checked_offset, setting
-from ._cross_validation import CrossValidated
-from ._losses import HostLoss, Huber, LogLink, Poisson, Quantile, Squared, Tweedie
+from . import _survival
+from ._base import Data, GraphGuided, OneStrength, checked_offset, checked_weights, setting
+from ._cross_validation import CrossValidated, FoldScorer
+from ._losses import (
+    Binomial,
+    HostLoss,
+    Huber,
+    LogLink,
+    Poisson,
+    Quantile,
+    RowLoss,
+    Squared,
+    Tweedie,
+)
+from ._model import Fits
 
-LOSSES = ["squared", "huber", "quantile", "poisson", "tweedie"]
+LOSSES = ["squared", "huber", "quantile", "poisson", "tweedie", "binomial", "cox"]
 
 
 def _within(value: Any, name: str, low: float, high: float, closed: bool = False) -> float:
@@ -41,12 +56,34 @@ class Regressor(RegressorMixin, GraphGuided):
                 return Poisson()
             case "tweedie":
                 return Tweedie(_within(self.power, "power", 1, 2, closed=True))
+            case "binomial":
+                return Binomial()
+            case "cox":
+                return _survival.Cox()
         raise ValueError(f"loss must be one of {LOSSES}; found {self.loss!r}")
+
+    def _observed(self, y: Any, sample_weight: Any) -> tuple[Any, Any]:
+        """Successes and failures as shares, whose weights count the trials; records as columns."""
+        if self.loss == "cox":
+            return _survival.times_and_events(y), sample_weight
+        if self.loss != "binomial" or np.shape(y)[1:] != (2,):
+            return y, sample_weight
+        counts, needed = np.asarray(inputs.numbers(y, "y"), float), "finite and at least 0"
+        inputs.require(counts, lambda c: (c >= 0) & (c < np.inf), "successes and failures", needed)
+        if not (trials := counts.sum(axis=1)).any():
+            raise ValueError("y is all zero; successes and failures need at least one trial")
+        shares = counts[:, 0] / np.where(trials > 0, trials, 1)
+        return shares, trials * checked_weights(sample_weight, len(trials))
 
     def _loss_and_targets(
         self, y: np.ndarray, sample_weight: np.ndarray
     ) -> tuple[HostLoss, np.ndarray]:
         loss, y = self._loss, np.asarray(inputs.numbers(y, "y"), float)
+        if self.loss == "cox":
+            if not y[:, 1] @ sample_weight:
+                found = "none has a positive weight" if y[:, 1].any() else "every row is censored"
+                raise ValueError(f'loss="cox" needs at least one event in y; {found}')
+            return loss, y[None]
         if y.ndim == 2 and self.loss != "squared":
             raise ValueError(
                 f"y must have shape (n,) for loss={self.loss!r}; found {y.shape}. "
@@ -58,6 +95,11 @@ class Regressor(RegressorMixin, GraphGuided):
                 inputs.require(y, lambda y: y > 0, "y", "positive for power=2")
             if not y @ sample_weight:
                 raise ValueError(f"y is all zero; loss={self.loss!r} needs a positive value")
+        if self.loss == "binomial":
+            needed = "from 0 to 1 (give counts as two columns: successes and failures)"
+            inputs.require(y, lambda y: (y >= 0) & (y <= 1), "y", needed)
+            if not (y @ sample_weight and (1 - y) @ sample_weight):
+                raise ValueError('loss="binomial" needs both a success and a failure in y')
         # The loss and the penalty are sums over the outputs, so each output is a model of its own.
         return loss, np.atleast_2d(y.T)[..., None]
 
@@ -67,23 +109,53 @@ class Regressor(RegressorMixin, GraphGuided):
         only = intercept[..., 0].copy()
         return coef[..., 0, :].copy(), only if only.ndim else float(only)
 
+    def _keep(self, fits: Fits, lane: tuple[int, int], data: Data, weights: np.ndarray) -> None:
+        super()._keep(fits, lane, data, weights)
+        if self.loss == "cox":
+            self._baseline = _survival.baseline(_on_all_rows(data, self.coef_), data.y, weights)
+
+    def _linear(self, X: Any, offset: Any) -> np.ndarray:
+        t = self._predictions(X)
+        return t if offset is None else t + checked_offset(offset, t.shape)
+
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The predictions, (n,) or (n, k), for X of shape (n, d).
 
         For "poisson" and "tweedie" they are exp(X coef + intercept + offset), so with no `offset`
-        they are rates for an exposure of 1.
+        they are rates for an exposure of 1. For "binomial" they are the chances of a success. For
+        "cox" they are the relative risks, exp(X coef + offset).
         """
-        t = self._predictions(X)
-        return self._loss.mean(t if offset is None else t + checked_offset(offset, t.shape))
+        return self._loss.mean(self._linear(X, offset))
+
+    @available_if(lambda self: self.loss == "cox")
+    def predict_survival(self, X: Any, times: Any, offset: Any = None) -> np.ndarray:
+        """For "cox": each row's chance of lasting beyond each of m times, shape (n, m).
+
+        A scalar time gives shape (n,). The baseline hazard is Breslow's estimate, so the chances
+        step down at the training rows' events, and stay level after the last.
+        """
+        return _survival.survival(self._linear(X, offset), times, self._baseline)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
-        """The R^2 of `predict(X, offset)`, whatever the loss."""
+        """The R^2 of `predict(X, offset)`. For "cox" it is Harrell's concordance."""
+        if offset is None and self._has_offset:
+            warnings.warn(
+                "the model was fitted with an offset, and is scored without one. Pass offset= "
+                "(zeros, if none is meant). In scikit-learn's model selection, turn on metadata "
+                "routing and call set_fit_request(offset=True).set_score_request(offset=True)",
+                UserWarning,
+                stacklevel=2,
+            )
+        y, sample_weight = self._observed(y, sample_weight)
+        if self.loss == "cox":
+            t = inputs.vector(self._linear(X, offset), "X", len(y), "row of y")
+            return _survival.concordance(t, y, checked_weights(sample_weight, len(y)))
         return float(r2_score(y, self.predict(X, offset), sample_weight=sample_weight))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = self.loss == "squared"
-        tags.target_tags.positive_only = self.loss in ("poisson", "tweedie")
+        tags.target_tags.positive_only = self.loss in ("poisson", "tweedie", "binomial")
         return tags
 
 
@@ -94,7 +166,11 @@ class GraphGuidedRegressor(OneStrength, Regressor):
     The arguments and attributes that are not listed here are `GraphGuidedClassifier`'s.
 
     Args:
-        loss: "squared", "huber", "quantile", "poisson" or "tweedie", as in `jadmm.losses`.
+        loss: "squared", "huber", "quantile", "poisson", "tweedie", "binomial" or "cox", as in
+            `jadmm.losses`. For "binomial", y holds shares and `sample_weight` the trials, or y has
+            shape (n, 2): the successes and the failures. For "cox", y has shape (n, 2), the time
+            and then 1 for an event or 0 if censored, or is scikit-survival's structured array. It
+            has no intercept, and breaks ties by Efron's rule.
         delta: For "huber": the size of residual beyond which the loss is linear.
         level: For "quantile": which one, between 0 and 1.
         power: For "tweedie": above 1 and at most 2, which is the gamma.
@@ -124,6 +200,9 @@ class GraphGuidedRegressor(OneStrength, Regressor):
         sparsity: float = 1.0,
         fusion: float = 1.0,
         positive: bool = False,
+        factors: Any = None,
+        unpenalised: Any = (),
+        standardize: bool = False,
         graph_alpha: float = 0.1,
         tol: float | None = None,
         max_epochs: int = MAX_EPOCHS,
@@ -140,6 +219,9 @@ class GraphGuidedRegressor(OneStrength, Regressor):
         self.sparsity = sparsity
         self.fusion = fusion
         self.positive = positive
+        self.factors = factors
+        self.unpenalised = unpenalised
+        self.standardize = standardize
         self.graph_alpha = graph_alpha
         self.tol = tol
         self.max_epochs = max_epochs
@@ -151,7 +233,7 @@ class GraphGuidedRegressor(OneStrength, Regressor):
         `sample_weight` has shape (n,). `offset`, such as the log of an exposure, has y's shape and
         is added to X coef + intercept.
         """
-        return self._fit(X, y, sample_weight, offset)
+        return self._fit(X, *self._observed(y, sample_weight), offset)
 
 
 class GraphGuidedRegressorCV(CrossValidated, Regressor):
@@ -180,9 +262,13 @@ class GraphGuidedRegressorCV(CrossValidated, Regressor):
         sparsity: float = 1.0,
         fusion: Any = 1.0,
         positive: bool = False,
+        factors: Any = None,
+        unpenalised: Any = (),
+        standardize: bool = False,
         ratio: float = 1e-3,
         cv: Any = None,
         scoring: Any = None,
+        criterion: str = "cv",
         graph_alpha: float = 0.1,
         tol: float | None = None,
         max_epochs: int = MAX_EPOCHS,
@@ -198,9 +284,13 @@ class GraphGuidedRegressorCV(CrossValidated, Regressor):
         self.sparsity = sparsity
         self.fusion = fusion
         self.positive = positive
+        self.factors = factors
+        self.unpenalised = unpenalised
+        self.standardize = standardize
         self.ratio = ratio
         self.cv = cv
         self.scoring = scoring
+        self.criterion = criterion
         self.graph_alpha = graph_alpha
         self.tol = tol
         self.max_epochs = max_epochs
@@ -212,20 +302,33 @@ class GraphGuidedRegressorCV(CrossValidated, Regressor):
 
         `groups`, of shape (n,), goes to the splitter. Held-out rows are scored with their `offset`.
         """
-        return self._fit(X, y, sample_weight, groups, offset)
+        return self._fit(X, *self._observed(y, sample_weight), groups, offset)
+
+    def _scorer(self, weighted: bool) -> FoldScorer:
+        by_likelihood = self.loss == "cox" and self.scoring is None
+        return _partial_likelihoods if by_likelihood else super()._scorer(weighted)
 
     def _default_scoring(self) -> Any:
-        match self._loss:
-            case Huber() as loss:
-                return make_scorer(_mean_loss, greater_is_better=False, loss=loss)
-            case Quantile(level):
-                return make_scorer(mean_pinball_loss, greater_is_better=False, alpha=level)
-            case Tweedie(power):
-                return make_scorer(mean_tweedie_deviance, greater_is_better=False, power=power)
-            case Poisson():
-                return "neg_mean_poisson_deviance"
-        return "neg_mean_squared_error"
+        return functools.partial(_negated_loss, cast(RowLoss, self._loss))
 
 
-def _mean_loss(y: Any, predicted: Any, *, loss: HostLoss, sample_weight: Any = None) -> float:
-    return float(np.average(loss.value(predicted, y), weights=sample_weight))
+def _negated_loss(loss: RowLoss, model: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+    """The squared error and the deviances are twice the losses that are fitted."""
+    with np.errstate(over="ignore"):
+        values = loss.value(X @ model.coef_.T + model.intercept_, np.asarray(y, float))
+    counted = slice(None) if sample_weight is None else sample_weight > 0
+    weights = None if sample_weight is None else sample_weight[counted]
+    return -(1 + loss.has_likelihood) * float(np.average(values[counted], 0, weights).mean())
+
+
+def _on_all_rows(data: Data, coef: np.ndarray) -> np.ndarray:
+    return np.asarray(data.X @ coef, float) + (0 if data.offset is None else data.offset)
+
+
+def _partial_likelihoods(
+    data: Data, fits: Fits, fold: int, training: Any, test: Any
+) -> list[float]:
+    """Cox's negated held-out deviances. They need the training rows too, which no scorer sees."""
+    held = data.sample_weight * np.bincount(test, minlength=len(training))
+    lanes = (_on_all_rows(data, coef) for coef in fits.coef[fold, :, 0])
+    return [-_survival.held_out_deviance(t, data.y, training, held) for t in lanes]

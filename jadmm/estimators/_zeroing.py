@@ -1,10 +1,12 @@
-"""The least l1 at which w = 0 is optimal, by minimum cuts.
+"""The least l1 at which the penalty is zero at the optimum, by minimum cuts.
 
-With g the loss's gradient at w = 0 and P the penalty at l1 = 1, it is the largest -g.w / P(w).
+With g the loss's gradient there and P the penalty at l1 = 1, it is the largest -g.w / P(w).
 P is a sum over w's level sets, so a largest ratio is found among vectors of -1, 0 and 1: sets of
 the nodes of `Graph.signed`. Dinkelbach's method takes the set that gains most at the ratio so
 far, which is a minimum cut, until none gains.
 """
+
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -14,18 +16,22 @@ from ._graph import Graph
 
 
 def zeroing_strength(
-    gradient: np.ndarray, graph: Graph, sparsity: float, fusion: float, positive: bool
+    gradient: np.ndarray, graph: Graph, sparsity: Any, fusion: float, positive: Any
 ) -> float:
-    """For a gradient of shape (d,), and a sparsity above 0."""
+    """For a gradient of shape (d,). `sparsity` and `positive` are scalars, or have that shape.
+
+    Along any direction in which the penalty stays zero, the gradient must be zero.
+    """
     d = len(gradient)
-    pull = np.concatenate([-gradient, np.full(d, -np.inf) if positive else gradient])
-    links = fusion * graph.signed(d)
-    best = float(np.max(pull / (sparsity + links.sum(axis=1)), initial=0))
-    while (inside := _best_set(pull - best * sparsity, best * links)).any():
-        ratio = pull[inside].sum() / (sparsity * inside.sum() + inside @ (links @ (1.0 - inside)))
-        if not ratio > best:
+    pull = np.concatenate([-gradient, np.where(positive, -np.inf, gradient)])
+    links, sizes = fusion * graph.signed(d), np.tile(np.broadcast_to(sparsity, d), 2)
+    alone = sizes + links.sum(axis=1)
+    best = float(np.max(pull[alone > 0] / alone[alone > 0], initial=0))
+    while (inside := _best_set(pull - best * sizes, best * links)).any():
+        size = sizes[inside].sum() + inside @ (links @ (1.0 - inside))
+        if not (size > 0 and pull[inside].sum() / size > best):
             break
-        best = float(ratio)
+        best = float(pull[inside].sum() / size)
     return best
 
 

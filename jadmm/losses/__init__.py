@@ -7,7 +7,7 @@ Every loss takes these keywords:
 
 All but `finite_sum` are losses of the predictions t = X x + intercept + offset, and also take:
 
-- `intercept`: whether to fit an unpenalised constant.
+- `intercept`: whether to fit an unpenalised constant. `cox` has none.
 - `offset`: known terms, of t's shape, such as the log of an exposure.
 
 X has shape (n, d). It may be an array, nested lists, a DataFrame, any SciPy sparse matrix, a BCOO
@@ -25,16 +25,25 @@ from jax import Array
 
 from .._data import inputs
 from ._base import Loss
-from ._build import common_fields, linear_loss, one_hot, scalar_function
+from ._build import (
+    common_fields,
+    cox_loss,
+    linear_loss,
+    one_hot,
+    scalar_function,
+    shares_and_trials,
+)
 from ._families import Huber, LinearModel, Poisson, Squared, Tweedie
 from ._family import Family
 from ._finite_sum import FiniteSum
 from ._kinked import Hinge, Quantile
-from ._labels import HuberHinge, Logistic, Multinomial
+from ._labels import Binomial, HuberHinge, Logistic, Multinomial
 
 __all__ = [
     "Family",
     "Loss",
+    "binomial",
+    "cox",
     "finite_sum",
     "glm",
     "hinge",
@@ -65,6 +74,29 @@ def logistic(
     0.6931
     """
     return linear_loss(Logistic(), X, labels, "labels", l2, weights, intercept, offset)
+
+
+def binomial(
+    X: Any,
+    shares: Any,
+    *,
+    l2: Any = 0.0,
+    weights: Any = None,
+    intercept: bool = False,
+    offset: Any = None,
+) -> Loss:
+    """Half the mean binomial deviance of the chances sigmoid(t).
+
+    `shares` is (n,), from 0 to 1, and `weights` are then the numbers of trials. Or it is (n, 2),
+    the counts of successes and failures, whose sums multiply any `weights`.
+
+    >>> round(float(binomial([[1.0], [1.0]], [[3, 0], [1, 1]]).value([0.0])), 4)
+    0.4159
+    """
+    given = inputs.numbers(shares, "shares")
+    if given.shape[1:] == (2,):
+        shares, weights = shares_and_trials(given, weights)
+    return linear_loss(Binomial(), X, shares, "shares", l2, weights, intercept, offset)
 
 
 def squared(
@@ -196,15 +228,16 @@ def quantile(
 ) -> Loss:
     """The mean of max(level r, (level - 1) r), for r = target - t and a `level` in (0, 1).
 
-    `targets` has shape (n,).
+    `targets` has shape (n,). `level` is a scalar, or (n,) with one for each row.
 
     >>> float(quantile([[1.0], [1.0]], [4.0, -2.0], level=0.75).value([0.0]))
     1.75
     """
     level = inputs.numbers(level, "level")
     level = inputs.require(level, lambda q: (q > 0) & (q < 1), "level", "between 0 and 1")
-    family = Quantile(inputs.non_negative(level, "level"))
-    return linear_loss(family, X, targets, "targets", l2, weights, intercept, offset)
+    loss = linear_loss(Quantile(level), X, targets, "targets", l2, weights, intercept, offset)
+    level = inputs.vector(level, "level", loss.n, "row of X") if level.ndim else level
+    return loss.replace(family=Quantile(inputs.to_device(level, loss.dtype)))
 
 
 def multinomial(
@@ -229,6 +262,39 @@ def multinomial(
     return linear_loss(
         Multinomial(), X, targets, "labels", l2, weights, intercept, offset, many=True
     )
+
+
+def cox(
+    X: Any,
+    times: Any,
+    events: Any,
+    *,
+    ties: str = "efron",
+    strata: Any = None,
+    l2: Any = 0.0,
+    weights: Any = None,
+    offset: Any = None,
+) -> Loss:
+    """Half the deviance of Cox's partial likelihood, over the total weight.
+
+    A row's hazard is exp(t) times a baseline, which takes the place of an intercept. The rows are
+    not independent, so the methods that sample them refuse this loss.
+
+    Args:
+        X: (n, d).
+        times: (n,), from 0 up: when the event came, or the row was censored.
+        events: (n,): 1 for an event, and 0 if censored.
+        ties: "efron" or "breslow". Efron's rule counts the rows in a tie, so under it a weight of 2
+            is not the same as a repeated row.
+        strata: (n,) labels of any kind. Each stratum has its own baseline.
+        l2: As for every loss.
+        weights: (n,).
+        offset: (n,).
+
+    >>> round(float(cox([[1.0], [0.0]], [3.0, 5.0], [1, 0]).value([0.0])), 4)  # log(2) / 2
+    0.3466
+    """
+    return cox_loss(X, times, events, ties, strata, l2, weights, offset)
 
 
 def glm(

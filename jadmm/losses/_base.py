@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from .._data import inputs
+from .._data import Rows, inputs
 from .._data.base import locate
 from .._linalg import dot, total
 from .._pytree import Pytree, full_precision
@@ -33,11 +33,16 @@ class Storage(NamedTuple):
     is_sharded: bool
     is_matrix_free: bool = False
 
+    @staticmethod
+    def of(X: Rows) -> "Storage":
+        return Storage(X.row_cost, X.is_sparse, X.is_sharded, X.is_matrix_free)
+
 
 class Loss(Pytree):
     """f(x): a weighted mean of n convex terms, plus l2/2 |x|^2.
 
-    It has `n`, `dim`, `dtype` and `value`. A `Method` also uses `size`, `gradient` and `batch`.
+    It has `n`, `dim`, `dtype` and `value`. A `Method` also uses `size`, `gradient` and `batch`,
+    and where the loss is one of predictions X x, `predict`, `slopes`, `pull_back` and `ridge`.
 
     >>> from jadmm import losses
     >>> f = losses.squared([[1.0, 0.0], [0.0, 1.0]], [1.0, 3.0])
@@ -47,6 +52,7 @@ class Loss(Pytree):
 
     l2: Array
     weights: Array | None  # each row's share of the mean; None is 1/n
+    total_weight: Array | None  # the sum of the weights as they were given; None is n
 
     @property
     @abstractmethod
@@ -74,6 +80,11 @@ class Loss(Pytree):
         """The length of x with the intercepts."""
         return self.dim
 
+    @property
+    def has_independent_rows(self) -> bool:
+        """Whether each term depends on its own row alone, so that a `batch` is unbiased."""
+        return True
+
     def gradient(self, x: Array) -> Array:
         """The gradient of f at x of shape (size,)."""
         return self.gradient_at(x, self.predict(x))
@@ -82,7 +93,42 @@ class Loss(Pytree):
         """The loss on distinct rows, weighted to be unbiased if they were drawn uniformly."""
         return self.take(index, self.n / len(index), distinct=True)
 
+    @abstractmethod
+    def predict(self, x: Array) -> Array:
+        """X x plus the intercept, without any offset: (n,) or (n, k), for x of shape (size,)."""
+
+    def slopes(self, predictions: Array) -> Array:
+        """The derivative of each row's unweighted loss at the result of `predict`, in its shape."""
+        raise TypeError(f"slopes needs a loss of predictions X x; found {self!r}")
+
+    def pull_back(self, slopes: Array) -> Array:
+        """The weighted mean of slope times row, shape (size,). It is linear in the slopes.
+
+        The gradient is `pull_back(slopes(predict(x))) + ridge * x`.
+        """
+        raise TypeError(f"pull_back needs a loss of predictions X x; found {self!r}")
+
+    @property
+    def ridge(self) -> Array:
+        """l2 for each entry of x, shape (size,): zero for the intercepts."""
+        return jnp.pad(jnp.full(self.dim, self.l2), (0, self.size - self.dim))
+
+    def held_out_value(self, x: Array, held: Array) -> Array:
+        """The mean loss, without l2, of the rows in the mask `held`, (n,), at x of shape (size,).
+
+        Cross-validation scores a fold by it. A loss whose rows are not independent overrides it.
+        """
+        shares = self.weigh(held.astype(self.dtype))
+        return self.replace(weights=shares / total(shares)).mean(self.terms(x, self.predict(x)))
+
     # The members below serve the built-in methods and the drivers.
+
+    def sampling_error(self, who: str) -> ValueError:
+        """What to raise where a loss without independent rows would be sampled."""
+        return ValueError(
+            f"{who} samples rows, but the rows of {self!r} are not independent: each term depends "
+            "on many, so a sample would give a biased gradient. Use auto, prox_newton or batch"
+        )
 
     def join(self, x: Any, intercept: Any) -> Array:
         x, count = jnp.asarray(x, self.dtype), self.size - self.dim
@@ -93,11 +139,6 @@ class Loss(Pytree):
     def split(self, x: Array) -> tuple[Array, Array]:
         """The coefficients and the intercept, as a `Solution` has them."""
         return x, jnp.zeros((), self.dtype)
-
-    @property
-    def ridge(self) -> Array:
-        """l2 for each entry of x: zero for the intercepts."""
-        return jnp.pad(jnp.full(self.dim, self.l2), (0, self.size - self.dim))
 
     def weigh(self, values: Array) -> Array:
         if self.weights is None:
@@ -122,6 +163,11 @@ class Loss(Pytree):
         t = self.predict(x)
         return Snapshot(x, t, self.value_at(x, t), self.gradient_at(x, t))
 
+    def snapshot_at_zero(self, zero: Array) -> Snapshot:
+        """`snapshot` at an x of zeros, whose predictions take no pass."""
+        t = jnp.zeros_like(self.predict(zero))
+        return Snapshot(zero, t, self.value_at(zero, t), self.gradient_at(zero, t))
+
     def gradient_change(self, x: Array, earlier: Array) -> Array:
         """The gradient at x less that at `earlier`: two sample gradients a row."""
         return self.gradient(x) - self.gradient(earlier)
@@ -142,11 +188,30 @@ class Loss(Pytree):
         return x
 
     @property
+    def single_design(self) -> Rows | None:
+        """X, if the data's part of f reads the coefficients only through the one vector X x."""
+        return None
+
+    def on_columns(self, index: Array) -> Self:
+        """The loss with the other coefficients held at zero. It needs a `single_design`."""
+        raise NotImplementedError
+
+    @property
+    def is_non_negative(self) -> Array | bool:
+        """Whether f is known to be at least 0."""
+        return False
+
+    @property
     def has_conjugate(self) -> bool:
         return False
 
     @property
     def is_quadratic(self) -> bool:
+        return False
+
+    @property
+    def is_deviance(self) -> bool:
+        """Whether f, without l2, is half the deviance of a likelihood over the total weight."""
         return False
 
     @property
@@ -157,9 +222,6 @@ class Loss(Pytree):
     @property
     @abstractmethod
     def storage(self) -> Storage: ...
-
-    @abstractmethod
-    def predict(self, x: Array) -> Array: ...
 
     @abstractmethod
     def terms(self, x: Array, predictions: Array) -> Array:

@@ -1,5 +1,6 @@
 """Checks a user's arguments, and builds a loss from them."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -8,8 +9,10 @@ from jax import Array
 
 from .._data import as_rows, inputs
 from .._pytree import Function, cast_floats, is_traced
+from ._cox import Cox
 from ._family import Family
 from ._linear import LinearLoss
+from ._risk_sets import risk_sets
 
 
 def linear_loss(
@@ -46,9 +49,21 @@ def linear_loss(
         offset=None if offset is None else _offset(offset, targets.shape, dtype),
         origin=None,
         gram=None,
+        lost=None,
         intercept=bool(intercept),
         outputs=targets.shape[1:],
     )
+
+
+def cox_loss(
+    X: Any, times: Any, events: Any, ties: Any, strata: Any, l2: Any, weights: Any, offset: Any
+) -> Cox:
+    rows = as_rows(X, "X")
+    n, dtype = inputs.count(rows.shape[0], "the number of rows of X"), rows.dtype
+    l2, shares, total = common_fields(l2, weights, n, dtype)
+    sets = risk_sets(times, events, strata, ties, shares, n, dtype)
+    offset = None if offset is None else _offset(offset, (n,), dtype)
+    return Cox(l2, shares, total, rows, sets, offset, weighed=None, is_centred=False)
 
 
 def _offset(offset: Any, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -70,7 +85,7 @@ def one_hot(labels: Any, num_classes: int | None) -> Any:
     labels = inputs.vector(labels, "labels", len(labels), "row of X")
     with jax.ensure_compile_time_eval():
         labels = labels.astype(np.int32) if labels.dtype == bool else labels
-        if num_classes is None:
+        if counted := num_classes is None:
             if is_traced(labels):
                 raise TypeError("num_classes is needed, since the labels are traced")
             num_classes = max(int(labels.max()) + 1, 2)
@@ -85,12 +100,35 @@ def one_hot(labels: Any, num_classes: int | None) -> Any:
             labels, lambda c: (c >= 0) & (c < k) & (c % 1 == 0), "labels", needed
         )
         members = valid[:, None] == np.arange(k).astype(valid.dtype)[None, :]
+        if counted and (absent := np.flatnonzero(~np.asarray(members.any(axis=0)))).size:
+            warnings.warn(
+                f"no row has the class {', '.join(map(str, absent[:6]))} of the {k} from 0 to "
+                f"{k - 1}, so an intercept for it has no minimum. Number the labels from 0 without "
+                "gaps, or pass num_classes if the class is meant to be empty",
+                UserWarning,
+                stacklevel=3,
+            )
         return members.astype(valid.dtype) + 0 * valid[:, None]
 
 
-def common_fields(l2: Any, weights: Any, n: int, dtype: Any) -> tuple[Array, Array | None]:
-    shares = None if weights is None else inputs.shares(weights, n, dtype)
-    return inputs.non_negative(l2, "l2", dtype=dtype), shares
+def shares_and_trials(counts: Any, weights: Any) -> tuple[Any, Any]:
+    """For (n, 2) successes and failures, each row's share, and its trials times its weight."""
+    inputs.check_finite(counts, "counts")
+    counts = inputs.require(counts, lambda c: c >= 0, "successes and failures", "at least 0")
+    with jax.ensure_compile_time_eval():
+        counts = counts.astype(inputs.float_dtype(counts))
+        trials = counts.sum(axis=1)
+        inputs.require(trials.sum(), lambda total: total > 0, "the number of trials", "positive")
+        shares = counts[:, 0] / (trials + (trials == 0))
+        if weights is None:
+            return shares, trials
+        weights = inputs.vector(weights, "weights", len(counts), "row")
+        return shares, trials * inputs.require(weights, lambda w: w >= 0, "weights", "at least 0")
+
+
+def common_fields(l2: Any, weights: Any, n: int, dtype: Any) -> tuple[Array, Any, Any]:
+    shares, total = (None, None) if weights is None else inputs.shares(weights, n, dtype)
+    return inputs.non_negative(l2, "l2", dtype=dtype), shares, total
 
 
 def scalar_function(fn: Any, *example: Any) -> Function:

@@ -1,25 +1,22 @@
 """The curvature of a loss of predictions."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._data import DenseRows
+from .._data import DenseRows, SparseRows
 from .._linalg import divide, root, total
 from ._base import Curvature
-
-if TYPE_CHECKING:
-    from ._linear import LinearLoss
 
 
 class RowCurvature(Curvature):
     """H = X^T diag(weights * W) X + l2 I. Under a softmax, row i has diag(w) - w w^T / sum(w)."""
 
-    loss: "LinearLoss"
+    loss: Any  # the `LinearLoss` that made it
     predictions: Array
     W: Array  # of the predictions' shape
 
@@ -76,7 +73,7 @@ class RowCurvature(Curvature):
     def root(self) -> Array:
         """The dense R, of X's shape, for which H = R^T R + l2 I. It needs a single output."""
         X = self.loss.X
-        assert isinstance(X, DenseRows)
+        assert isinstance(X, DenseRows | SparseRows)
         rows = jnp.pad(X.to_dense(), ((0, 0), (0, int(self.loss.intercept))), constant_values=1)
         return root(self.loss.weigh(self.W))[:, None] * rows
 

@@ -64,6 +64,12 @@ class Huber(Family):
     def slope(self, t: Array, target: Array) -> Array:
         return self.project(t - target, target)
 
+    def curvature_within(self, t: Array, reach: Array, target: Array) -> Array:
+        # The share of the way towards the target that lies within delta, whatever the units.
+        beyond = jnp.abs(t - target) - self.delta
+        inside = jnp.clip(reach - beyond, 0, 2 * self.delta)
+        return jnp.where(beyond <= 0, 1, divide(inside, reach))
+
     def conjugate(self, r: Array, target: Array) -> Array:
         return jnp.where(jnp.abs(r) <= self.delta, r * (target + r / 2), jnp.inf)
 
@@ -95,6 +101,7 @@ class Deviance(Family):
     """Half the deviance under a log link, so that a target of 0 is fitted only in the limit."""
 
     non_negative = True
+    is_deviance = True
 
     def can_vanish(self, target: Array) -> Array:
         return target > 0

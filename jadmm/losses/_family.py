@@ -1,7 +1,7 @@
 """The interface of a loss l(t, target) of one sample's prediction t."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,8 @@ class Family(Pytree):
     is_location: ClassVar[bool] = False
     #: Whether l is known to be at least 0.
     non_negative: ClassVar[bool] = False
+    #: Whether l is half the deviance of a likelihood, so that AIC and BIC apply.
+    is_deviance: ClassVar[bool] = False
     #: Whether the targets are classes, which do not widen the dtype.
     takes_labels: ClassVar[bool] = False
     #: Whether l is a softmax over a row's outputs, with the Hessian diag(w) - w w^T / sum(w).
@@ -94,6 +96,10 @@ class Family(Pytree):
     def checked_targets(self, targets: Any, name: str, dtype: Any) -> Array:
         """Finite targets as the array that `value` takes, or an error if they are out of range."""
         return inputs.to_device(targets, dtype)
+
+    def take(self, index: Array) -> Self:
+        """The family on the rows at `index`. One with a number for each row overrides this."""
+        return self
 
     def is_non_negative(self, target: Array) -> Array | bool:
         """Whether l is at least 0 for every t, which l*(0) <= 0 shows."""

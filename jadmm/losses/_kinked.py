@@ -6,7 +6,7 @@ mu log(4 p (1 - p)) to that makes it smooth, and leaves a Fenchel-Young gap of a
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -60,7 +60,10 @@ class Hinge(Kinked):
 class Quantile(Kinked):
     is_location = True
 
-    level: Array
+    level: Array  # a scalar, or one for each row
+
+    def take(self, index: Array) -> Self:
+        return self.replace(level=self.level[index]) if self.level.ndim else self
 
     def low(self, target: Array) -> Array:
         return -self.level
@@ -102,6 +105,9 @@ class Smoothing(NamedTuple):
             Smoothing(jnp.asarray(width, loss.dtype), jnp.asarray(shares, loss.dtype))
         )
 
+    def saved(self) -> dict[str, Array]:
+        return {"auto.width": self.width, "auto.shares": self.shares}
+
     @staticmethod
     def guessed(loss: Loss, snapshot: Snapshot, tol: Any) -> "Smoothing":
         """One for a point that came without: as wide as a gap of tol allows."""
@@ -109,6 +115,12 @@ class Smoothing(NamedTuple):
         return Smoothing(
             width, central_shares(kinked_loss(loss).distances(snapshot.predictions), width)
         )
+
+    def slopes(self, loss: Loss) -> Array:
+        """The rows' slopes that these shares stand for."""
+        model = self.model(loss, self.shares[0])
+        assert isinstance(model.family, StandIn)
+        return model.family.from_shares(self.shares, model.targets)
 
     def model(self, loss: Loss, z: Array) -> LinearLoss:
         """The quadratic loss that has these slopes at the distances z, and their curvature."""
@@ -124,6 +136,9 @@ class StandIn(Family):
     exact: Family
     mu: Array
     shares: Array
+
+    def take(self, index: Array) -> Self:
+        return self.replace(exact=self.exact.take(index), shares=self.shares[:, index])
 
     @staticmethod
     def weights(central: Array, shares: Array, mu: Array) -> Array:
@@ -163,6 +178,9 @@ class Barrier(StandIn):
 
 class Linearised(StandIn):
     z: Array
+
+    def take(self, index: Array) -> Self:
+        return super().take(index).replace(z=self.z[index])
 
     def value(self, t: Array, target: Array) -> Array:
         change = t - target - self.z

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._data import Rows, WithOnes
+from .._data import DenseRows, Rows, SparseRows, WithOnes
 from .._linalg import diagonal_of, divide, epsilon
 from .._pytree import describe, static
 from ._base import Loss, Snapshot, Storage
 from ._curvature import RowCurvature
 from ._family import Family
-from ._origin import Origin
+from ._origin import Origin, two_sum
 
 
 class LinearLoss(Loss):
@@ -25,6 +25,7 @@ class LinearLoss(Loss):
     offset: Array | None
     origin: Origin | None  # that of a centred loss
     gram: Array | None  # that of [X, 1], with the weights, once `with_gram` has formed it
+    lost: Array | None  # the mean rounding of the targets, where `levelled` has left it in them
     intercept: bool = static()
     outputs: tuple[int, ...] = static()  # () or (k,)
 
@@ -51,8 +52,19 @@ class LinearLoss(Loss):
 
     @property
     def storage(self) -> Storage:
-        X = self.X
-        return Storage(X.row_cost, X.is_sparse, X.is_sharded, X.is_matrix_free)
+        return Storage.of(self.X)
+
+    @property
+    def single_design(self) -> Rows | None:
+        return None if self.outputs else self.X
+
+    def on_columns(self, index: Array) -> Self:
+        assert isinstance(self.X, DenseRows | SparseRows)
+        return self.replace(X=self.X.take_columns(index), origin=None)
+
+    @property
+    def is_non_negative(self) -> Array | bool:
+        return self.family.is_non_negative(self.targets)
 
     @property
     def has_conjugate(self) -> bool:
@@ -61,6 +73,10 @@ class LinearLoss(Loss):
     @property
     def is_quadratic(self) -> bool:
         return self.family.is_quadratic
+
+    @property
+    def is_deviance(self) -> bool:
+        return self.family.is_deviance
 
     @property
     def can_vanish(self) -> Array | bool:
@@ -102,7 +118,6 @@ class LinearLoss(Loss):
         return self.family.slope(self.with_offset(predictions), self.targets)
 
     def pull_back(self, slopes: Array) -> Array:
-        """The weighted mean of slope times row."""
         return self.to_columns(self.design.rmatvec, slopes)
 
     def gradient_at(self, x: Array, predictions: Array) -> Array:
@@ -123,6 +138,7 @@ class LinearLoss(Loss):
         return self.replace(
             X=self.X.take(index, distinct=distinct),
             targets=self.targets[index],
+            family=self.family.take(index),
             offset=None if self.offset is None else self.offset[index],
             weights=self.taken_weights(index, scale),
             origin=None,
@@ -144,27 +160,30 @@ class LinearLoss(Loss):
 
     def centred(self) -> Self:
         loss = self.with_centred_columns()
-        if loss.origin is None or not self.family.is_location:
+        if not self.family.is_location:
             return loss
-        return loss.levelled(self.level(self._net_targets))
+        net = self.targets if self.offset is None else self.targets - self.offset
+        return loss.levelled(None if loss.origin is None else self.level(net))
 
     def centred_like(self, other: Self) -> Self:
-        if other.origin is None:
-            return self
         loss = self
-        if self.origin is None:
+        if self.origin is None and other.origin is not None:
             origin = Origin(other.origin.means, jnp.zeros_like(self.l2))
             loss = self.replace(X=self.X.centred(origin.means), origin=origin)
-        return loss.levelled(other.origin.level) if self.family.is_location else loss
+        if not self.family.is_location:
+            return loss
+        return loss.levelled(None if other.origin is None else other.origin.level)
 
-    @property
-    def _net_targets(self) -> Array:
-        return self.targets if self.offset is None else self.targets - self.offset
-
-    def levelled(self, level: Array) -> Self:
-        assert self.origin is not None
+    def levelled(self, level: Array | None) -> Self:
+        """The loss with the offset and the level taken from its targets, where they may be huge."""
+        net, lost = (
+            (self.targets, 0) if self.offset is None else two_sum(self.targets, -self.offset)
+        )
+        if level is None or self.origin is None:
+            mean = self.lost if self.offset is None else self.mean(jnp.abs(lost)) / self.width
+            return self.replace(targets=net, offset=None, lost=mean)
         origin = self.origin._replace(level=level)
-        return self.replace(targets=self._net_targets - level[None], offset=None, origin=origin)
+        return self.replace(targets=(net - level[None]) + lost, offset=None, origin=origin)
 
     def level(self, values: Array) -> Array:
         """The weighted mean over rows. A second round makes it exact for a constant."""

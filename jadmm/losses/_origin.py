@@ -13,6 +13,13 @@ from jax import Array, lax
 from .._linalg import epsilon, rounded
 
 
+def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """a + b, and exactly what its rounding lost (Knuth)."""
+    total = a + b
+    from_b = total - a
+    return total, (a - (total - from_b)) + (b - from_b)
+
+
 class Origin(NamedTuple):
     means: Array  # m, of shape (d,)
     level: Array  # c, a scalar or one for each output
@@ -42,5 +49,7 @@ class Origin(NamedTuple):
         """A bound on the error in the user's intercept, for the x that has b'."""
         matrix, eps, c = x.reshape(len(self.means) + 1, -1), epsilon(x), jnp.ravel(self.level)
         w, b = matrix[:-1], matrix[-1]
+        exact, rest = self._shift(w)
         terms = jnp.abs(self.means) @ jnp.abs(w) + jnp.abs(c)
-        return eps / 2 * (jnp.abs(b + c - self.means @ w) + jnp.abs(b) + 16 * eps**0.5 * terms)
+        # The last sum's error is known. The others are of the size of b' and of the rest.
+        return jnp.abs(two_sum(b - rest, -exact)[1]) + eps * (jnp.abs(b) + 8 * eps**0.5 * terms)

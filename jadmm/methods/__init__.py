@@ -2,7 +2,7 @@
 
 from ._base import Method, State
 from .asvrg import asvrg, asvrg_strongly_convex
-from .auto import auto
+from .auto import auto, preconditioned_asvrg, prox_newton
 from .batch import batch
 from .opg import opg
 from .sag import sag
@@ -19,6 +19,8 @@ __all__ = [
     "auto",
     "batch",
     "opg",
+    "preconditioned_asvrg",
+    "prox_newton",
     "sag",
     "scas",
     "sdca",

@@ -3,22 +3,18 @@
 import functools
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._linalg import dot, epsilon, positive
+from .._linalg import epsilon, positive
 from .._problem import Point, Problem
-from .._pytree import Pytree, cast_floats, full_precision, static
-from .._settings import MEMORY_ENTRIES, ROUNDING_UNITS
-from ..losses._base import Snapshot
-from ..losses._kinked import Smoothing
-
-if TYPE_CHECKING:
-    from .auto.metrics import Metric
+from .._pytree import Pytree, cast_floats, full_precision
+from .._report import Pool, Report, report_at
+from .._settings import MEMORY_ENTRIES
 
 
 class State(Pytree):
@@ -51,28 +47,6 @@ class State(Pytree):
     def epoch_key(self) -> Array:
         """A random key that differs from epoch to epoch."""
         return jax.random.fold_in(self.key, self.epochs)
-
-
-class Report(NamedTuple):
-    """A method's output on the centred problem, and what the drivers need in order to judge it."""
-
-    point: Point
-    snapshot: Snapshot
-    decrement: Array  # an estimate of the objective's excess due to grad f + A^T u
-    diagonal: Array  # as in `State`
-    metric: "Metric | None" = None  # a model of f's curvature, if the method has built one
-    smoothing: Smoothing | None = None  # the method's estimate of the slopes, where f has a kink
-
-
-class Pool(Pytree):
-    """Lanes of a `vmap` that may share work."""
-
-    active: Array  # whether this lane takes part
-    axes: tuple[str, ...] = static()
-
-    def largest(self, values: Array) -> Array:
-        """The maximum over the active lanes, of values that are at least 0. It is not batched."""
-        return lax.pmax(jnp.where(self.active & jnp.isfinite(values), values, 0), self.axes)
 
 
 S = TypeVar("S", bound=State)
@@ -117,10 +91,13 @@ class Method(Pytree, Generic[S]):
         """The answer (x, y, dual), for a method whose answer is not its last iterate."""
         return Point(state.x, state.y, state.dual)
 
-    # The members below let `auto` work with the drivers. Other methods need none of them.
+    # The members below let the default methods work with the drivers. A method of your own needs
+    # none of them. The drivers go on honouring each, but overriding them is deprecated.
 
     #: Whether `prepare` centres the loss.
     centres: ClassVar[bool] = False
+    #: Whether lanes with the same X and A may first take steps of ADMM with one decomposition.
+    takes_head_start: ClassVar[bool] = False
 
     def lanes_at_once(self, problem: Problem) -> int:
         """How many lanes of a sweep to take at a time."""
@@ -159,11 +136,8 @@ class Method(Pytree, Generic[S]):
         return state
 
     def report(self, problem: Problem, state: S) -> Report:
-        x, y, dual = self.output(state)
-        snapshot = problem.loss.snapshot(problem.loss.from_user(x))
-        residual = snapshot.gradient + problem.padded_A.rmatvec(dual)
-        decrement = residual @ (residual / state.diagonal) / 2
-        return Report(Point(snapshot.x, y, dual), snapshot, decrement, state.diagonal)
+        """The output, and what the drivers need in order to judge it."""
+        return report_at(problem, Point(*self.output(state)), state.diagonal)
 
     def save(self, state: S) -> dict[str, Array]:
         own = {f"{self.name}.{field}": getattr(state, field) for field in ("epochs", *self.carried)}
@@ -183,12 +157,6 @@ def lanes_within_memory(problem: Problem, metric_entries: int) -> int:
     products = 2 * loss.n * storage.row_cost * storage.is_sparse
     entries = 16 * loss.n + 40 * (loss.size + problem.A.shape[0]) + products + metric_entries
     return max(int(MEMORY_ENTRIES / entries), 1)
-
-
-def value_rounding(value: Array, x: Array, diagonal: Array) -> Array:
-    """About how much rounding there is in a value of f at x: its own, and the predictions'."""
-    from_predictions = jnp.sqrt(2 * jnp.abs(value) * dot(diagonal, x**2))
-    return ROUNDING_UNITS * epsilon(x) * (jnp.abs(value) + from_predictions)
 
 
 def as_key(key: Any) -> Array:
@@ -228,7 +196,7 @@ def begin(method: Method[S], problem: Problem, key: Array, saved: Mapping[str, A
         key=key,
         epochs=jnp.zeros((), np.int32),
         passes=jnp.zeros((), loss.dtype),
-        diagonal=positive(fixed.curvature(fixed.snapshot(origin), 1.0).diagonal()),
+        diagonal=positive(fixed.curvature(fixed.snapshot_at_zero(origin), 1.0).diagonal()),
     )
     return method.resume(problem, method.start(problem, state), saved)
 

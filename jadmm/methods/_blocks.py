@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .. import _control
 from ..losses import Loss
 from ._base import State
 from ._paper import batch_size_for
@@ -51,7 +52,7 @@ def over_table(
         table = lax.dynamic_update_index_in_dim(table, entry, blocks[0], 0)
         return (inner, lax.dynamic_index_in_dim(table, blocks[1], keepdims=False), table), None
 
-    (end, _, table), _ = lax.scan(
+    (end, _, table), _ = _control.scan(
         visit, (start, table[drawn[0]], table), (drawn, jnp.roll(drawn, -1))
     )
     return end, table

@@ -1,14 +1,14 @@
 """What the paper's methods share: their settings, their defaults and their batches."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _smoothness, theory
+from .. import _control, _smoothness, theory
 from .._data import inputs
 from .._linalg import divide, positive
 from .._problem import Point, Problem
@@ -41,10 +41,14 @@ class Scales(NamedTuple):
 
 
 class PaperMethod(Method[S]):
+    samples_rows: ClassVar[bool] = True
+
     beta: Array | None
 
     def _scales(self, problem: Problem) -> Scales:
         loss = problem.loss
+        if self.samples_rows and not loss.has_independent_rows:
+            raise loss.sampling_error(self.name)
         curvature = _smoothness.greatest_curvature(loss)
         diagonal, a = (
             positive(curvature.diagonal()),
@@ -98,7 +102,7 @@ def draw_batches(key: Array, n: int, size: int, count: int) -> Array:
         taken = ((picks == pick[:, None]) & (jnp.arange(size) < k)[None, :]).any(axis=1)
         return picks.at[:, k].set(jnp.where(taken, n - size + k, pick).astype(np.int32))
 
-    return lax.fori_loop(1, size, settle, picks)
+    return _control.fori_loop(1, size, settle, picks)
 
 
 def over_batches(
@@ -111,7 +115,9 @@ def over_batches(
         return step(carry, loss if rows is None else loss.batch(rows)), None
 
     batches = None if size == loss.n else draw_batches(state.epoch_key, loss.n, size, count)
-    return lax.scan(jax.checkpoint(on_rows, prevent_cse=False), start, batches, length=count)[0]
+    return _control.scan(jax.checkpoint(on_rows, prevent_cse=False), start, batches, length=count)[
+        0
+    ]
 
 
 class AveragingState(State):

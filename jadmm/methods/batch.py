@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _smoothness
+from .. import _control, _smoothness
 from .._data import inputs
 from .._linalg import divide, epsilon
 from .._linalg.cholesky import cholesky_solver
@@ -26,6 +26,7 @@ class BatchState(State):
 
 class Batch(PaperMethod[BatchState]):
     name = "batch"
+    samples_rows = False
 
     step_size: Array | None
     linearized: bool = static()
@@ -77,11 +78,11 @@ class Batch(PaperMethod[BatchState]):
             def too_long(s: Array) -> Array:  # Armijo's rule
                 return ~close & (s > eps) & ~(merit(x + s * move) <= value + s * slope / 10)
 
-            length = lax.while_loop(too_long, lambda s: s / 2, jnp.ones_like(slope))
+            length = _control.while_loop(too_long, lambda s: s / 2, jnp.ones_like(slope))
             return x + length * move, steps + 1, close
 
         start = (x0, jnp.zeros_like(fixed.beta), jnp.asarray(False))
-        x, steps, _ = lax.while_loop(lambda c: ~c[2] & (c[1] < 50), newton, start)
+        x, steps, _ = _control.while_loop(lambda c: ~c[2] & (c[1] < 50), newton, start)
         # At the minimiser, one more step changes nothing but has the minimiser's derivative.
         return x - newton_solver(x)(_gradient(admm, x, y, lam)), steps + 1
 

@@ -95,6 +95,8 @@ class Sdca(Method[SdcaState]):
 
 def _linear_model(problem: Problem) -> LinearLoss:
     loss = problem.loss
+    if not loss.has_independent_rows:
+        raise loss.sampling_error("sdca")
     if (
         not isinstance(loss, LinearLoss)
         or type(loss.family).conjugate_prox is Family.conjugate_prox

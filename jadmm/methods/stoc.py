@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from .._data import inputs
@@ -35,7 +36,9 @@ class Stoc(Decaying):
         assert basis is not None
 
         def x_step(x: Array, y: Array, lam: Array, gradient: Array, eta: Array) -> Array:
-            return basis.solve(admm, 1 / eta, x / eta - gradient - admm.gradient(0 * lam, y, lam))
+            # The equation is multiplied by eta, since a schedule may begin or end at a step of 0.
+            target = x - eta * (gradient + admm.gradient(0 * lam, y, lam))
+            return basis.solve(admm._replace(beta=eta * admm.beta), jnp.ones_like(eta), target)
 
         return x_step
 

@@ -9,7 +9,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from .._data import SparseRows
 from .._data.matrix_free import MatrixFreeRows
+from .._linalg import epsilon, inexact
 from ._base import Operator, Padded
 from ._composite import Stack
 from ._structured import Identity, Stencil
@@ -18,6 +20,15 @@ from ._structured import Identity, Stencil
 def magnitudes_times(A: Operator, x: Array) -> Array:
     """|A| x."""
     return (_mapped(A, jnp.abs) or A.entries(x.dtype).map(jnp.abs)).matvec(x)
+
+
+def product_rounding(A: Operator, x: Array) -> Array:
+    """About that of A x. A sum of two terms is rounded on its own scale, and not on theirs."""
+    entries = A.entries(x.dtype)
+    if not isinstance(entries, SparseRows) or entries.longest[0] > 2:
+        return epsilon(x) / 2 * magnitudes_times(A, jnp.abs(x))
+    terms = (_mapped(A, inexact) or entries.map(inexact)).matvec(jnp.abs(x))
+    return epsilon(x) / 2 * (terms + jnp.abs(A.matvec(x)))
 
 
 def squares_times(A: Operator, x: Array) -> Array:
@@ -39,7 +50,7 @@ def single_entry_rows(A: Operator, like: Array) -> Array:
 
 
 def _mapped(A: Operator, function: Callable[[Array], Array]) -> Operator | None:
-    """A with `function`, which keeps 0 and 1, applied to each entry; None unless A is a graph."""
+    """A with `function` applied to each weight; None unless A is a graph. An identity stays."""
     if isinstance(A, Stencil):
         return A.replace(values=function(A.values))
     if isinstance(A, Padded) and (inside := _mapped(A.operator, function)) is not None:

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._data import inputs
 from .._pytree import Function, is_traced
+from ._ball import L1Ball
 from ._base import Penalty
 from ._bounds import BoundedL1, Box
 from ._norms import L1, GroupLasso, Isotropic, SparseGroup
@@ -23,6 +24,7 @@ __all__ = [
     "group_lasso",
     "isotropic",
     "l1",
+    "l1_ball",
     "nuclear",
     "sparse_group",
 ]
@@ -130,6 +132,18 @@ def box(lower: Any, upper: Any) -> Penalty:
     [0.0, 2.0]
     """
     return Box(*_bounds(lower, upper))
+
+
+def l1_ball(radius: Any) -> Penalty:
+    """Zero where `sum(abs(y)) <= radius`, a scalar, and infinite elsewhere.
+
+    This is the lasso as a constraint. The largest entry of `abs(solution.dual)` is the strength at
+    which `l1` has the same solution.
+
+    >>> l1_ball(3.0).prox(np.array([4.0, -3.0, 1.0]), 1.0).tolist()
+    [2.0, -1.0, 0.0]
+    """
+    return L1Ball(inputs.non_negative(radius, "radius"))
 
 
 def _bounds(lower: Any, upper: Any) -> list[Array]:

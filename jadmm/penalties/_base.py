@@ -1,6 +1,5 @@
 """What the solvers may ask of a penalty h, and the answers that follow from its value and prox."""
 
-import re
 from abc import abstractmethod
 from typing import Any, ClassVar, Self
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg import epsilon
+from .._program import mentions_infinity
 from .._pytree import Pytree, overrides
 from .._settings import ROUNDING_UNITS
 from . import _duality
@@ -70,7 +70,7 @@ class Penalty(Pytree):
                 f"found shapes {shapes[0]} and {shapes[-1]}"
             )
         # The certificate evaluates h at A x, unless h may be infinite there.
-        if self.has_conjugate and not self.is_constraint and re.search(r"\sinf\b", str(program)):
+        if self.has_conjugate and not self.is_constraint and mentions_infinity(program):
             declared = any("is_constraint" in vars(cls) for cls in _below_penalty(self))
             return self if declared else self.replace(is_constraint=True)
         return self

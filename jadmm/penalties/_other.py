@@ -14,9 +14,12 @@ class Blocks(Penalty):
     parts: tuple[Penalty, ...]
     sizes: tuple[int, ...] = static()
 
+    def slices(self, vector: Array) -> list[Array]:
+        return jnp.split(vector, np.cumsum(self.sizes[:-1], dtype=int))
+
     def _each(self, method: str, *vectors: Array) -> list[Array]:
         """Calls a method of every part on its slices of the vectors."""
-        slices = (jnp.split(vector, np.cumsum(self.sizes[:-1], dtype=int)) for vector in vectors)
+        slices = map(self.slices, vectors)
         return [getattr(part, method)(*own) for part, *own in zip(self.parts, *slices, strict=True)]
 
     def _sum(self, method: str, vector: Array) -> Array:

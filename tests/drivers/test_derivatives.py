@@ -44,7 +44,7 @@ def check(case, names, fit=implicit, reverse=True, step=1e-4, intercept=lambda b
 
     def exact(amounts):
         optimum = moved(amounts).optimum(precise=True)
-        return np.hstack(optimum._replace(intercept=intercept(optimum.intercept)))
+        return np.hstack([optimum.x, intercept(optimum.intercept), optimum.y, optimum.objective])
 
     shifts = step * np.eye(len(names))
     expected = np.column_stack([(exact(s) - exact(-s)) / (2 * step) for s in shifts])
@@ -271,7 +271,7 @@ def test_the_derivative_at_edge_weights_of_zero_is_from_above():
         return outputs(jadmm.solve(case.but(edge_weights=weights).problem(), tol=1e-10))
 
     def exact(weights):
-        return np.hstack(case.but(edge_weights=weights).optimum(precise=True))
+        return np.hstack(case.but(edge_weights=weights).optimum(precise=True)[:4])
 
     at = case.edge_weights
     expected = np.column_stack([(exact(at + h) - exact(at)) / 1e-5 for h in 1e-5 * np.eye(5)])

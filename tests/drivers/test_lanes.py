@@ -1,5 +1,7 @@
 """Sweeps whose lanes share work, and warm starts."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -55,6 +57,18 @@ def test_folds_and_targets_in_one_block(loss, capsys):
     for f, s, t in np.ndindex(2, 2, 2):
         own = case.but(weights=FOLDS[f], strength=[0.01, 0.05][s], targets=targets[t])
         assert_solves(own, lane(fits, f, s, t), own.but(X=own.X - 100).optimum().objective)
+
+
+def test_folds_and_bootstraps_share_one_sample_of_the_rows():
+    rng = np.random.default_rng(0)
+    weights, strengths = np.r_[FOLDS, rng.poisson(1, (1, 5000))], STRENGTHS[[0, 1, 2, 4, 5]]
+    program = jax.jit(lambda problem: jadmm.sweep(problem, strengths, weights=weights))
+    lowered = program.lower(TALL.problem())
+    batches = set(re.findall(r"tensor<([\dx]*)256x6xf64>", lowered.as_text()))
+    assert batches <= {"", "1x", "32x"} and "32x" in batches  # no axis for the lanes
+    fits = lowered.compile()(TALL.problem())
+    for f, s in np.ndindex(3, 5):
+        assert_solves(TALL.but(weights=weights[f], strength=strengths[s]), lane(fits, f, s))
 
 
 def test_the_derivative_of_a_sweep_is_that_of_its_solves():

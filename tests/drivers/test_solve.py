@@ -60,15 +60,18 @@ def test_the_key_is_the_only_randomness():
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_lowers_for_accelerators(platform):
-    dense = CASE.but(X=CASE.X.astype(np.float32), intercept=True)
+def test_lowers_for_accelerators(platform, monkeypatch):
+    # Some choices follow the back end: the Cholesky factor's blocks, and the lanes at a time.
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
+    dense = random_case(d=40, intercept=True)
+    dense = dense.but(X=dense.X.astype(np.float32))
     wide = random_case(n=1500, sparse=True, penalty="nuclear", operator="identity", shape=(2, 3))
     wide = wide.but(X=wide.X.astype(np.float32))
 
     def everything(dense, wide):
         return (
-            jadmm.solve(dense).x,
-            jadmm.solve(wide, methods.auto(max_dense_columns=0)).x,
+            jax.grad(lambda strength: jadmm.solve(dense.with_strengths(strength)).x.sum())(0.1),
+            jadmm.sweep(wide, np.float32([0.1, 0.01]), method=methods.auto(max_dense_columns=0)).x,
             jadmm.run(dense, methods.asvrg(), epochs=3).x,
             jadmm.run(dense, epochs=3).x,
         )
@@ -78,6 +81,8 @@ def test_lowers_for_accelerators(platform):
     )
     assert exported.platforms == (platform,)
     assert "lapack" not in exported.mlir_module()
+    assert "tensor<41x41xf32>" in exported.mlir_module()  # one factor, and not padded to blocks
+    assert "tensor<42x42xf32>" not in exported.mlir_module()
 
 
 def test_history_and_work():

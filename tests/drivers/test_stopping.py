@@ -12,7 +12,7 @@ import jadmm
 from jadmm import Status, losses, methods, penalties
 from jadmm.losses._origin import Origin
 
-from ..oracle import D, N, half_square, random_case
+from ..oracle import Case, D, N, half_square, random_case
 
 CASE = random_case("squared", intercept=True, operator="identity", strength=0.1)
 SHIFTS = 10 ** np.array([7.0, 0, 3, 5, 7, 1])
@@ -48,7 +48,7 @@ def test_a_constant_in_the_targets_or_a_column_changes_only_the_intercept(option
 @pytest.mark.parametrize("loss", ["squared", "own_squared"])
 def test_float32_converges_where_it_has_the_digits_and_stalls_where_not(loss):
     statuses = []
-    for mean in 10 ** np.arange(8.0):
+    for mean in 10 ** np.append(np.arange(8.0), 7.5):
         data = {"X": CASE.X + mean * (np.arange(D) == 0), "targets": CASE.targets + mean}
         case = CASE.but(loss=loss, **{name: np.float32(a) for name, a in data.items()})
         solution = quietly(case.problem())
@@ -82,8 +82,12 @@ def test_the_warning_for_a_stall_says_what_to_do():
 def test_a_gradient_between_two_large_columns_is_not_taken_for_rounding(method):
     # The optimum is near (1, -1), and at 0 the gradient is far below the columns' own rounding.
     X, targets = np.float32(CASE.X[:, :2] + 1e6), np.float32(CASE.X[:, 0] - CASE.X[:, 1])
-    solution = quietly(jadmm.Problem(losses.squared(X, targets), penalties.l1(0.01)), method)
-    assert not solution.converged
+    problem = jadmm.Problem(losses.squared(X, targets), penalties.l1(0.01))
+    solution = quietly(problem, method)
+    # At (1, -1) the objective is about 0.02. So the gap must cover at least the way down to that.
+    exact = Case(np.float64(X), np.float64(targets), "squared", strength=0.01, operator="identity")
+    excess = exact.objective(solution.x, 0) / exact.objective(np.array([1.0, -1.0]), 0) - 1
+    assert not solution.converged and np.isfinite(solution.objective) and solution.gap >= excess
 
 
 @pytest.mark.parametrize("loss", ["squared", "own_squared"])

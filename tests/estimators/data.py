@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+from scipy.special import entr, expit
 
 N, D = 90, 6
 rng = np.random.default_rng(0)
@@ -12,6 +13,9 @@ LABELS = np.array(["low", "middle", "high"])[np.digitize(NOISY, [-1, 3])]
 WEIGHTS = rng.integers(0, 4, N)
 EXPOSURE = rng.uniform(0.5, 5, N)
 COUNTS = rng.poisson(EXPOSURE * np.exp(Y / 4))
+TRIALS = np.arange(N) % 7
+SUCCESSES = rng.binomial(TRIALS, expit(Y / 3))
+SHARES = SUCCESSES / np.maximum(TRIALS, 1)
 EDGES = np.array([(0, 1), (1, 2), (3, 4)])
 NAMES = list("abcdef")
 
@@ -29,6 +33,7 @@ LOSSES = {
     "quantile": lambda t, y, model: cp.abs(y - t) / 2 + (model.level - 0.5) * (y - t),
     "poisson": lambda t, y, _: cp.exp(t) - cp.multiply(y, t) + y * np.log(y + (y == 0)) - y,
     "tweedie": tweedie,
+    "binomial": lambda t, y, _: cp.logistic(t) - cp.multiply(y, t) - entr(y) - entr(1 - y),
     "logistic": lambda t, y, _: cp.logistic(-cp.multiply(y, t)),
     "hinge": lambda t, y, _: cp.pos(1 - cp.multiply(y, t)),
     "huber_hinge": lambda t, y, _: cp.huber(cp.pos(1 - cp.multiply(y, t)), 0.5),

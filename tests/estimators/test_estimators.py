@@ -105,11 +105,17 @@ def test_cross_validation_equals_a_grid_search(searched, plain, y, scoring):
     options, frame = {"cv": GroupKFold(2), "scoring": scoring}, pd.DataFrame(X, columns=NAMES)
     data = {"sample_weight": WEIGHTS, "groups": np.arange(N) % 5}
     model = searched([0.01, 0.1], graph=EDGES, **options).fit(frame, y, **data)
+    totals = [WEIGHTS[test].sum() for _, test in GroupKFold(2).split(X, y, data["groups"])]
+
+    def best(results):  # scikit-learn's own mean counts the folds alike
+        return int((totals @ np.array([results[f"split{k}_test_score"] for k in (0, 1)])).argmax())
+
     # Before 1.7, scikit-learn's search passes the weights to its scorer only on request.
     with config_context(enable_metadata_routing=True):
         options["scoring"] = get_scorer(scoring).set_score_request(sample_weight=True)
         weighted = plain(graph=EDGES).set_fit_request(sample_weight=True)
-        search = GridSearchCV(weighted, {"l1": [0.1, 0.01]}, **options).fit(frame, y, **data)
+        search = GridSearchCV(weighted, {"l1": [0.1, 0.01]}, refit=best, **options)
+        search.fit(frame, y, **data)
     expected = [search.cv_results_[f"split{fold}_test_score"] for fold in range(2)]
     np.testing.assert_allclose(model.scores_, expected, rtol=1e-3)
     assert model.l1_ == search.best_params_["l1"]
@@ -145,7 +151,7 @@ for rows in (50, 40):
     GraphGuidedClassifierCV(2, fusion=[0, 1], cv=2).fit(X[:rows], X[:rows, 0] + X[:rows, 1] > 0)
 """
     compiled = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    one_liners = {"jit(_sums_to_finite)", "jit(_identity)"}
+    one_liners = {"jit(_sums_to_finite)", "jit(_identity)", "jit(_probe)"}
     assert [name for name in compiled if name not in one_liners] == ["jit(solve_lanes)"]
 
 

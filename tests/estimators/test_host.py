@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from jadmm.estimators import _losses
 from jadmm.estimators._graph import Graph, given_graph
 from jadmm.estimators._zeroing import zeroing_strength
-from tests.estimators.data import COUNTS, EXPOSURE, LOSSES, NOISY, WEIGHTS, N, Y
+from tests.estimators.data import COUNTS, EXPOSURE, LOSSES, NOISY, SHARES, WEIGHTS, N, Y
 
 ADJACENCY = np.array([[0, 2, 0], [2, 0, -1], [0, -1, 0]])
 NAMES = np.array(["a", "b", "c"], object)
@@ -91,6 +91,7 @@ def test_zeroing_strength_is_the_dual_norm(seed, positive, fusion):
         (_losses.Huber(0.7), Y),
         (_losses.Quantile(0.8), Y),
         (_losses.Poisson(), COUNTS),
+        (_losses.Binomial(), SHARES),
         (_losses.Tweedie(1.3), COUNTS),
         (_losses.Tweedie(2), COUNTS + 0.5),
         *(

@@ -2,15 +2,17 @@
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
-from scipy.special import softmax
+from scipy.special import expit, softmax
+from scipy.stats import binom
 from sklearn.linear_model import (
     LogisticRegression,
     PoissonRegressor,
     QuantileRegressor,
     TweedieRegressor,
 )
-from sklearn.metrics import mean_poisson_deviance
+from sklearn.metrics import mean_poisson_deviance, r2_score
 from sklearn.svm import SVC
 
 from jadmm.estimators import (
@@ -61,6 +63,30 @@ def test_held_out_counts_are_scored_with_their_offsets():
     plain.fit(X, COUNTS, np.arange(N) % 2 == 0, offset=OFFSET)
     deviance = mean_poisson_deviance(COUNTS[1::2], plain.predict(X, OFFSET)[1::2])
     assert model.scores_[0, 1] == pytest.approx(-deviance, rel=1e-2)
+
+
+COUNTED = np.column_stack([data.SUCCESSES, data.TRIALS - data.SUCCESSES])
+
+
+def test_successes_and_failures_are_shares_weighted_by_their_trials():
+    model = GraphGuidedRegressor(0.02, graph=EDGES, loss="binomial")
+    model.fit(X, pd.DataFrame(COUNTED), WEIGHTS, offset=OFFSET)
+    data.assert_optimal(model, X, data.SHARES, "binomial", WEIGHTS * data.TRIALS, offset=OFFSET)
+    chances = expit(X @ model.coef_ + model.intercept_ + OFFSET)
+    np.testing.assert_allclose(model.predict(X, OFFSET), chances)
+    r2 = r2_score(data.SHARES, chances, sample_weight=data.TRIALS)
+    assert model.score(X, COUNTED, offset=OFFSET) == pytest.approx(r2)
+
+
+def test_held_out_trials_are_scored_by_their_deviance():
+    model = GraphGuidedRegressorCV(2, graph=EDGES, loss="binomial", ratio=0.97, cv=2)
+    first, second = model.fit(X, COUNTED).coef_path_
+    assert not first.any() and second.any()
+    model.set_params(l1s=[1e3, 1e2]).fit(X, COUNTED)
+    trials, successes = data.TRIALS[:45], data.SUCCESSES[:45]
+    chance = data.SUCCESSES[45:].sum() / data.TRIALS[45:].sum()
+    best, fitted = (binom.logpmf(successes, trials, p).sum() for p in (data.SHARES[:45], chance))
+    assert model.scores_[0, 0] == pytest.approx(-2 * (best - fitted) / trials.sum())
 
 
 def test_the_svm_is_optimal():
@@ -121,6 +147,10 @@ def test_translation_from_scikit_learn():
         ({"loss": "tweedie", "power": 2}, {}, "y must be positive for power=2"),
         ({"loss": "poisson"}, {"y": Y}, "y must be at least 0"),
         ({"loss": "poisson"}, {"y": 0 * Y}, "y is all zero"),
+        ({"loss": "binomial"}, {}, "y must be from 0 to 1 .*two columns"),
+        ({"loss": "binomial"}, {"y": 0 * Y}, "both a success and a failure"),
+        ({"loss": "binomial"}, {"y": -COUNTED}, "successes and failures must be finite and at"),
+        ({"loss": "binomial"}, {"y": 0 * COUNTED}, "at least one trial"),
         ({"loss": "huber"}, {"y": X}, 'Only "squared" takes several outputs'),
         ({}, {"offset": OFFSET[1:]}, r"offset must have the predictions' shape, \(90,\)"),
         ({}, {"offset": np.where(COUNTS, 0, -np.inf)}, "offset must be finite.*exposure is 0"),

@@ -14,6 +14,7 @@ OWN = {
     "tweedie": ("power",),
     "glm_huber": ("delta", "targets"),
     "quantile": ("level", "targets"),
+    "binomial": ("weights",),
     "outputs": ("targets",),
 }
 

@@ -6,11 +6,13 @@ import optax
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import special
 from sklearn import metrics
 
 import jadmm
 from jadmm import losses, methods, operators, penalties, testing
 
+from .. import formulas
 from ..oracle import D, N, assert_solves, random_case
 
 rng = np.random.default_rng(4)
@@ -18,7 +20,8 @@ COMMON = {"intercept": True, "weights": np.ones(N), "offset": 0.3 * rng.normal(s
 MATRIX = COMMON | {"offset": 0.3 * rng.normal(size=(N, 3))}
 TASKS = random_case("squared", **MATRIX)
 CASES = {
-    name: random_case(name, **COMMON) for name in ("glm_poisson", "tweedie", "glm_huber", "hinge")
+    name: random_case(name, **COMMON)
+    for name in ("glm_poisson", "tweedie", "glm_huber", "hinge", "binomial")
 } | {
     "quantile": random_case("quantile", level=0.77, **COMMON),
     "multinomial": random_case("multinomial", **MATRIX),
@@ -132,6 +135,38 @@ def test_a_kinked_loss_resumes_and_has_a_second_method(name):
     assert found.objective == pytest.approx(case.optimum().objective, rel=1e-3)
 
 
+def test_successes_out_of_trials_are_the_logistic_loss_of_each_trial():
+    X, counts = CASES["hinge"].X, np.random.default_rng(0).integers(0, 4, (N, 2))
+    counts[0], x, own = 0, np.linspace(-1, 1, D), 1 + np.arange(N) % 3
+    trials = counts.sum(axis=1)
+    shares, t = counts[:, 0] / np.maximum(trials, 1), X @ x
+    each = counts[:, 0] * np.logaddexp(0, -t) + counts[:, 1] * np.logaddexp(0, t)
+    expected = own @ (each - trials * formulas.entropy(shares)) / (own @ trials)
+    traced = jax.jit(lambda counts: losses.binomial(X, counts, weights=own))(counts)
+    for loss in (losses.binomial(X, shares, weights=own * trials), traced):
+        assert loss.value(x) == pytest.approx(expected, rel=1e-13)
+
+
+def test_the_binomial_keeps_its_digits_at_a_close_fit_and_far_from_it():
+    def value(t, share):
+        return losses.binomial([[1.0]], [share]).value([t])
+
+    assert value(np.log(1 / 3) + 1e-6, 0.25) == pytest.approx(3 / 32 * 1e-12, rel=1e-5, abs=0)
+    assert value(50.0, 1) == value(-50.0, 0) == pytest.approx(np.exp(-50), rel=1e-12, abs=0)
+    for t in (-1e4, 0.0, 1e4):
+        for share in (0, 0.5, 0.9, 1):
+            assert jax.grad(value)(t, share) == pytest.approx(special.expit(t) - share, abs=1e-14)
+
+
+def test_a_level_for_each_row_in_whole_passes_and_in_batches():
+    case = CASES["quantile"].but(level=np.resize([0.1, 0.5, 0.95], N))
+    assert_solves(case)
+    loss, rows, x = case.problem().loss, np.array([7, 3, 2]), np.linspace(-1, 1, D)
+    part = {name: getattr(case, name)[rows] for name in ("X", "targets", "offset", "level")}
+    expected = case.but(**part, weights=None, strength=0).objective(x, 0)
+    assert loss.batch(rows).value(x) == pytest.approx(expected, rel=1e-13)
+
+
 def test_a_hinge_of_zero_has_a_proof():
     case = CASES["hinge"]
     for column in range(D):  # separable, so that the rows that hold x lie on their kinks
@@ -140,7 +175,7 @@ def test_a_hinge_of_zero_has_a_proof():
         )
 
 
-@pytest.mark.parametrize("name", ["glm_poisson", "tweedie", "glm_huber"])
+@pytest.mark.parametrize("name", ["glm_poisson", "tweedie", "glm_huber", "binomial"])
 def test_the_families_pass_the_checker(name):
     loss = CASES[name].problem().loss
     testing.check_family(loss.family, loss.targets)
@@ -164,6 +199,15 @@ ERRORS = {
     "power must be above 1 and at most 2; found 1": lambda: losses.tweedie(X, ONES, power=1),
     "power must be above 1 and at most 2; found 2.5": lambda: losses.tweedie(X, ONES, power=2.5),
     "level must be between 0 and 1": lambda: losses.quantile(X, ONES, level=1),
+    "level must be between 0 and 1; found 0.0 at row 2": lambda: losses.quantile(
+        X, ONES, level=[0.5, 0.1, 0.0]
+    ),
+    r"level must have shape \(3,\)": lambda: losses.quantile(X, ONES, level=[0.5, 0.1]),
+    "shares must be from 0 to 1.*found 3 at row 1": lambda: losses.binomial(X, [0, 3, 1]),
+    "failures must be at least 0; found -1.0 at row 0": lambda: losses.binomial(X, -X),
+    "number of trials must be positive": lambda: losses.binomial(X, 0 * X),
+    "use losses.binomial": lambda: losses.logistic(X, [0.0, 0.25, 1.0]),
+    "must be real.*real pairs": lambda: losses.squared(X, 1j * ONES),
     "delta must be finite and positive": lambda: losses.huber(X, ONES, delta=0),
     "from 0 to 2; found 3": lambda: losses.multinomial(X, [1, 2, 3], num_classes=3),
     "from 0 to 1; found -1": lambda: losses.multinomial(X, [-1, 1, 1]),
@@ -188,3 +232,9 @@ def test_bad_input_is_refused_with_its_cause(message):
 def test_a_traced_label_out_of_range_gives_nan():
     value = jax.jit(lambda labels: losses.multinomial(X, labels, 3).value(np.zeros(D)))
     assert np.isfinite(value(np.arange(3))) and np.isnan(value(np.arange(1, 4)))
+
+
+def test_a_small_multinomial_loss_keeps_its_digits():
+    loss = losses.multinomial(np.eye(2), [0, 2], 3)
+    x = 1e3 + np.array([[40.0, 0, 0], [0, 0, 40]])
+    assert float(loss.value(x.ravel())) == pytest.approx(2 * np.exp(-40), rel=1e-12, abs=0)

@@ -62,7 +62,12 @@ def test_steps_that_run_away_are_not_kept():
     for seed in range(30):
         case = draw(seed, "huber_hinge", "box", "identity", "float32", True, n=6000, d=24)
         solution = solve(case.problem())
-        assert solution.objective <= case.objective(np.zeros(24), 0), seed
+        history = np.asarray(solution.history.objective[: int(solution.epochs)])
+        assert np.isfinite(history).all() and solution.status != jadmm.Status.DIVERGED, seed
+        # No epoch ran off, and the last point is as good as the best that meets the bounds.
+        assert history.max() <= 2 * case.objective(np.zeros(24), 0), seed
+        if seed < 3:
+            assert solution.objective <= case.optimum().objective * (1 + 1e-3), seed
 
 
 def test_trend_filtering_on_a_long_series():
@@ -121,3 +126,11 @@ def test_band_solver(width):
     bands = np.stack([np.r_[np.zeros(k), np.diagonal(matrix, -k)] for k in range(width + 1)])
     found = jax.jit(lambda bands: banded.band_solver(bands, np.ones(20))(target))(bands)
     np.testing.assert_allclose(found, np.linalg.solve(matrix, target))
+
+
+def test_a_dear_pass_serves_several_of_newtons_steps():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(700, 200))
+    labels = np.sign(X[:, :5].sum(axis=1) + rng.normal(size=700))
+    found = assert_solves(Case(X, labels, operator="identity", strength=0.01, intercept=True))
+    assert found.polished and found.epochs < 8 and found.passes == 1 + found.epochs * (1 + 64 / 8)

@@ -41,6 +41,7 @@ CASES = {
         lambda y: (cp.norm(cp.reshape(y, (2, 3), "C"), axis=0) @ EACH, []),
     ),
     "bounded": (penalties.l1(0.7, lower=LOWER, upper=UPPER), bounded),
+    "ball": (penalties.l1_ball(4.0), lambda y: (0, [cp.norm1(y) <= 4])),
     "own lasso": (Lasso(0.7), lambda y: (0.7 * cp.norm1(y), [])),
     "own cone": (NonNegative(), lambda y: (0, [y >= 0])),
     "own elastic net": (
@@ -117,6 +118,34 @@ def test_a_value_that_can_be_infinite_marks_a_constraint():
     assert not jadmm.Problem(loss, Lasso(1.0)).penalty.is_constraint
 
 
+def inf(y):
+    """Its name is printed in a jaxpr."""
+    return jax.numpy.abs(y).sum()
+
+
+def cost_of_sign(y):
+    return jax.numpy.asarray(np.array([0, np.inf]))[(y < 0).any().astype(int)]
+
+
+@pytest.mark.parametrize(
+    ("value", "infinite"),
+    [
+        (cost_of_sign, True),
+        (jax.jit(cost_of_sign), True),
+        (lambda y: jax.lax.cond((y < 0).any(), lambda: np.inf, lambda: 0.0), True),
+        (lambda y: jax.numpy.where(y < 0, np.full(2, np.inf), 0).sum(), True),
+        (jax.jit(inf), False),
+        (jax.jit(lambda y: jax.numpy.abs(y).max(initial=-np.inf)), False),
+    ],
+)
+def test_infinity_is_found_among_the_numbers_and_not_the_names(value, infinite):
+    class Own(NonNegative):
+        def value(self, y):
+            return value(y)
+
+    assert Own().fitted(2, float).is_constraint == infinite
+
+
 def test_strengths_are_replaced_or_scaled_in_the_blocks_that_have_them():
     parts = penalties.l1([1.0, 2.0], lower=0), NonNegative(), Pairs(3.0), penalties.box(0, 9)
     h, y = penalties.blocks(*((part, 2) for part in parts)), np.tile([3.0, 4.0], 4)
@@ -152,6 +181,7 @@ REFUSED = {
     "l1_ratio must be from 0 to 1": lambda: penalties.sparse_group(1.0, [0], 1.5),
     "groups must be numbers from 0": lambda: penalties.sparse_group(1.0, [0, -1]),
     "group numbers with a strength": lambda: penalties.group_lasso([1.0, 2.0], [0, 2**32]),
+    "radius must be finite and non-negative": lambda: penalties.l1_ball(-1),
     "upper - lower": lambda: penalties.l1(1.0, lower=1, upper=0),
     "lower must be a scalar or": lambda: jadmm.Problem(LOSS, penalties.l1(1.0, lower=[0, 0])),
     "axes must divide": lambda: jadmm.Problem(LOSS, penalties.isotropic(1.0, 2)),

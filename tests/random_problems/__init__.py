@@ -1,6 +1,8 @@
 """Random, deliberately awkward problems. `python -m tests.random_problems` tries thousands."""
 
-from .draws import STRUCTURES, Structure, draw
-from .trials import Outcome, judged, summary, trial
+from .draws import cases, draw
+from .report import summary
+from .structures import Structure
+from .trials import Outcome, judged, trial
 
-__all__ = ["STRUCTURES", "Outcome", "Structure", "draw", "judged", "summary", "trial"]
+__all__ = ["Outcome", "Structure", "cases", "draw", "judged", "summary", "trial"]

@@ -1,84 +1,146 @@
-"""Solves random, awkward problems, and compares each CONVERGED answer with Clarabel's."""
+"""Solves random, awkward problems on every path of the solver, and judges them beside Clarabel."""
 
 import argparse
 import collections
+import contextlib
+import functools
+import importlib
 import sys
+from operator import attrgetter
 from pathlib import Path
 
-import jax
 import joblib
+import threadpoolctl
 
-import conftest  # noqa: F401  its XLA flags halve the time to compile
+import jadmm
 
-from .draws import LANES, STRUCTURES
-from .reference import reference
-from .running import CACHE, attempt, chosen, seeds
-from .trials import summary, trial
-
-
-def failures(outcomes):
-    found = collections.defaultdict(list)
-    for outcome in outcomes:
-        if outcome.wrong or outcome.missed:
-            found["WRONG" if outcome.wrong else outcome.status.name].append(outcome.seed)
-    return "".join(f"\n    {name} {sorted(set(seeds))}" for name, seeds in found.items())
+from . import report
+from .draws import cases
+from .running import attempt, remembered, seeds
+from .structures import PATHS, Structure, structures
+from .trials import route, trial
 
 
-def table(groups):
-    rows = {name: summary(outcomes) for name, outcomes in groups.items()}
-    columns = ["variant", *summary([])]
-    lines = [
-        columns,
-        ["---"] * len(columns),
-        *([name, *row.values()] for name, row in rows.items()),
-    ]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+def arguments():
+    parser = argparse.ArgumentParser(prog="python -m tests.random_problems", description=__doc__)
+    add = parser.add_argument
+
+    def words(text):
+        return text.split(",")
+
+    add("names", nargs="*", metavar="STRUCTURE[:SEED]", help="only these structures or draws")
+    add("--paths", type=words, help=f"some of {','.join(PATHS)}")
+    add("--rules", type=words, help="as `jadmm.explain` names them, such as gram,rows")
+    add("--losses", type=words, help="such as hinge,poisson")
+    add("--penalties", type=words, help="such as l1,box")
+    add("--dtype", choices=["float64", "float32"], help="every path and loss in this one")
+    add("--warm", action=argparse.BooleanOptionalAction, help="warm starts everywhere, or nowhere")
+    add("--draws", type=int, default=20_000, help="of a full run, which the filters take a part of")
+    add("--count", type=int, help="draws of each structure, in place of its part of --draws")
+    add("--first", type=int, default=0, help="the first seed")
+    add("--every", type=int, default=1, metavar="K", help="only every K-th structure")
+    add("--max-epochs", type=int, default=1000, help="fewer make a run with many misses quicker")
+    add("--optimised", action="store_true", help="with XLA's optimiser on, whatever the size")
+    add("--jobs", type=int, default=1, help="processes")
+    add("--cache", type=Path, metavar="DIR", help="keep Clarabel's optima here")
+    add("--save", type=Path, metavar="FILE", help="write each draw's outcome as a line of JSON")
+    add("--compare", type=Path, metavar="FILE", help="say what has changed since that saved run")
+    add("--list", action="store_true", help="only name the structures")
+    return parser, parser.parse_args()
 
 
-def replay(structure, seed):
-    jax.config.update("jax_enable_x64", True)
-    for case, outcome in zip(structure.cases(seed), trial(structure, seed), strict=True):
-        print(structure, case.problem(), reference(case), outcome, sep="\n  ")
+def chosen(options):
+    if options.names:
+        return [Structure.named(name) for name in options.names if ":" not in name]
+
+    def wanted(word, words):
+        return words is None or word in words or word.removeprefix("glm_") in words
+
+    filters = options.paths, options.losses, options.penalties
+    every = structures(options.dtype, options.warm)
+    every = [each for each in every if all(map(wanted, each, filters))]
+    if options.rules:
+        every = [each for each in every if rule_of(each).split()[0] in options.rules]
+    return every[:: options.every]
+
+
+def how(options):
+    return {"jit": options.optimised, "max_epochs": options.max_epochs}
+
+
+def replay(name, options):
+    name, seed = name.split("/")[0].split(":")
+    structure, reference = Structure.named(name), remembered(options.cache)
+    outcomes = trial(structure, int(seed), reference, **how(options))
+    for case, outcome in zip(cases(structure, int(seed)), outcomes, strict=True):
+        optimum = reference(case.but(copies=None)).objective
+        print(outcome, case.problem(), f"optimum {optimum}", sep="\n    ")
+    return outcomes
+
+
+def results(structures, options):
+    def own(structure):
+        if options.count:
+            return range(options.first, options.first + options.count)
+        return seeds(structure, options.draws, options.first)
+
+    work = (
+        joblib.delayed(attempt)(each, own(each), options.cache, **how(options))
+        for each in structures
+    )
+    return joblib.Parallel(options.jobs, return_as="generator", batch_size=1)(work)
+
+
+@functools.cache
+def rule_of(structure):
+    return " + ".join(route(structure))
+
+
+def tables(found):
+    """By rule, by path and by loss, for each dtype."""
+    keys = {"rule": rule_of, "path": attrgetter("path"), "loss": attrgetter("loss")}
+    if not hasattr(jadmm, "explain"):  # an earlier release
+        del keys["rule"]
+    for dtype in ("float64", "float32"):
+        own = {structure: each for structure, each in found.items() if structure.dtype == dtype}
+        for title, key in keys.items() if own else ():
+            groups = collections.defaultdict(list)
+            for structure in sorted(own, key=key):
+                groups[key(structure)] += own[structure]
+            everything = [outcome for outcomes in own.values() for outcome in outcomes]
+            yield report.table(f"{title}, {dtype}", {**groups, "all": everything})
 
 
 def main():
-    parser = argparse.ArgumentParser(prog="python -m tests.random_problems", description=__doc__)
-    add = parser.add_argument
-    add("--draws", type=int, default=10_000, help=f"in all; a sweep's has {len(LANES)} lanes")
-    add("--first", type=int, default=0, help="the first seed")
-    add("--only", default="", help="structures whose name contains one of these, such as long,box")
-    add("--jobs", type=int, default=1, help="processes")
-    add("--replay", type=int, metavar="SEED", help="show one draw of each chosen structure")
-    add("--cache", type=Path, default=CACHE, help="where Clarabel's optima are kept")
-    options = parser.parse_args()
-    if not (structures := chosen(options.only)):
-        parser.error("--only matches none of:\n" + "\n".join(map(str, STRUCTURES)))
-    if options.replay is not None:
-        for structure in structures:
-            replay(structure, options.replay)
-        return
-    work = (
-        joblib.delayed(attempt)(each, seeds(each, options.draws, options.first), options.cache)
-        for each in structures
-    )
-    variants, errors = collections.defaultdict(list), 0
-    results = joblib.Parallel(options.jobs, return_as="generator_unordered", batch_size=1)(work)
-    for structure, outcomes, error, seconds in results:
-        variants[structure.variant] += outcomes
-        counts = summary(outcomes)
-        if outcomes:
+    parser, options = arguments()
+    if not (structures := chosen(options)) and not options.names:
+        parser.error("no structure passes these filters; --list names them all")
+    if options.list:
+        return print(*structures, sep="\n")
+    if not options.optimised:
+        importlib.import_module("conftest")  # its XLA flags halve the time to compile
+    threadpoolctl.threadpool_limits(1)  # LAPACK's idle threads spin
+    earlier = report.load(options.compare) if options.compare else None
+    everything = [each for name in options.names if ":" in name for each in replay(name, options)]
+    found, errors = {}, 0
+    with options.save.open("w") if options.save else contextlib.nullcontext() as file:
+        for structure, outcomes, error, seconds in results(structures, options):
+            found[structure], counts = outcomes, report.summary(outcomes)
+            everything += outcomes
+            errors += error is not None
             print(
-                f"{structure}: {counts['converged, %']}% of {counts['with a minimum']}, in "
-                f"{counts['mean epochs']} epochs; {counts['not compared']} not compared; "
-                f"{seconds:.0f} s{failures(outcomes)}",
+                f"{structure}: {counts['converged, %']}% of {sum(o.solvable for o in outcomes)}, "
+                f"in {counts['mean epochs']} epochs; {counts['not compared']} not compared; "
+                f"{seconds:.0f} s{report.failures(outcomes)}",
+                *([f"\n    ERROR at {error}"] if error else []),
                 flush=True,
             )
-        if error:
-            errors += 1
-            print(f"{structure}: ERROR at {error}", flush=True)
-    everything = [outcome for outcomes in variants.values() for outcome in outcomes]
-    print(f"\n{table({**variants, 'all': everything})}\n\n{errors} structures raised an error.")
-    sys.exit(bool(errors or any(outcome.wrong for outcome in everything)))
+            if file:
+                report.save(file, outcomes)
+    print("", *tables(found), f"{errors} structures raised an error.", sep="\n\n")
+    if earlier is not None:
+        print(report.comparison(everything, earlier))
+    sys.exit(bool(errors or any(outcome.wrong or outcome.worse for outcome in everything)))
 
 
 if __name__ == "__main__":

@@ -1,44 +1,64 @@
-"""Many draws of one structure, with Clarabel's optima remembered on disk."""
+"""Many draws of one structure."""
 
+import dataclasses
+import hashlib
+import pickle
 import time
 import traceback
 from pathlib import Path
 
 import jax
-import joblib
+import numpy as np
+import scipy.sparse as sp
 
-from .draws import STRUCTURES
+from .draws import LANES
 from .reference import reference
+from .structures import structures
 from .trials import trial
-
-CACHE = Path.home() / ".cache" / "jadmm" / "optima"
-
-
-def chosen(only):
-    """The structures whose name is, or else contains, one of these comma-separated words."""
-    names = {str(structure): structure for structure in STRUCTURES}
-    words = only.split(",")
-    return [
-        structure
-        for name, structure in names.items()
-        if any(word == name or (word not in names and word in name) for word in words)
-    ]
 
 
 def seeds(structure, draws, first=0):
-    """This structure's part of `draws` draws over all the structures. Large ones get fewer."""
-    total = sum(other.size[2] for other in STRUCTURES)
-    return range(first, first + max(round(draws * structure.size[2] / total), 1))
+    """This structure's part of `draws` problems over all the structures. Large ones get fewer."""
+    total = sum(
+        other.share * (len(LANES) if other.path == "sweep" else 1) for other in structures()
+    )
+    return range(first, first + max(round(draws * structure.share / total), 1))
 
 
-def attempt(structure, seeds, cache=CACHE):
+def remembered(cache):
+    """`reference`, with its results kept in that folder unless it is None."""
+    if cache is None:
+        return reference
+    Path(cache).mkdir(parents=True, exist_ok=True)
+
+    def stored(case, thorough=False):
+        # joblib.Memory would take longer to name and describe a case than jadmm does to solve it.
+        fields = {f.name: _contents(getattr(case, f.name)) for f in dataclasses.fields(case)}
+        given = {name: each for name, each in fields.items() if each is not None}
+        path = Path(cache, hashlib.sha256(repr((given, thorough)).encode()).hexdigest()[:32])
+        try:
+            return pickle.loads(path.read_bytes())
+        except (FileNotFoundError, EOFError):  # the second if another process is writing it
+            path.write_bytes(pickle.dumps(found := reference(case, thorough)))
+            return found
+
+    return stored
+
+
+def _contents(value):
+    if sp.issparse(value):
+        return [_contents(part) for part in (value.data, value.indices, value.indptr)]
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype.name, hashlib.sha256(value.tobytes()).hexdigest()
+    return value
+
+
+def attempt(structure, seeds, cache=None, **options):
     """The outcomes, the first error if a draw raised one, and the CPU seconds."""
-    jax.config.update("jax_enable_x64", True)
-    remembered = joblib.Memory(cache, verbose=0).cache(reference)
-    start, outcomes, error = time.process_time(), [], None
+    start, outcomes, error, reference = time.process_time(), [], None, remembered(cache)
     for seed in seeds:
         try:
-            outcomes += trial(structure, seed, remembered)
+            outcomes += trial(structure, seed, reference, **options)
         except Exception as raised:
             error = error or f"seed {seed}: {traceback.format_exception_only(raised)[0].strip()}"
             if not outcomes:

@@ -1,0 +1,92 @@
+"""A problem in the forms that the methods and the stopping test take, and reports on it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.lax import stop_gradient
+
+from .._certificate import Test, test_for
+from .._kkt import from_all_rows
+from .._linalg import epsilon, positive
+from .._problem import Point, Problem
+from .._report import Report, report_at
+from ..losses._kinked import Smoothing, is_kinked
+from ..methods import Method
+from ..methods.auto import form_for
+
+Stages = tuple[Method[Any], ...]
+
+
+def stages_of(problem: Problem, method: Method[Any]) -> Stages:
+    """The methods that `solve` takes in turn: a shortcut, if there is one, and then the last."""
+    last = method.suited_to(problem)
+    first = method.shortcut(problem) or last.shortcut(problem)
+    return (last,) if first is None else (first, last)
+
+
+class Forms(NamedTuple):
+    """A problem as the method takes it, and as the stopping test does."""
+
+    prepared: Problem
+    test: Test
+
+
+def forms_of(problem: Problem, method: Method[Any]) -> Forms:
+    prepared = method.prepare(problem)
+    fixed = stop_gradient(prepared)
+    return Forms(prepared, test_for(fixed if method.centres else fixed.centred()))
+
+
+def completed(problem: Problem, report: Report, tol: Any) -> Report:
+    """The report with a Hessian and, under a kink, slopes for the rows, if the method has none."""
+    loss, snapshot = problem.loss, report.snapshot
+    if is_kinked(loss) and report.smoothing is None:
+        report = report._replace(smoothing=Smoothing.guessed(loss, snapshot, tol))
+    if report.metric is not None:
+        return report
+    # Under a kink only its form counts, since each user renews it.
+    curvature = loss.curvature(snapshot, 1.0 if is_kinked(loss) else epsilon(snapshot.x) ** 0.5)
+    return report._replace(
+        metric=from_all_rows(curvature, epsilon(snapshot.x), form=form_for(problem))
+    )
+
+
+def report_of(problem: Problem, point: Point, smoothing: Smoothing | None, tol: Any) -> Report:
+    """The whole report on a centred problem, for a point that comes without a method's state."""
+    loss = problem.loss
+    zero = lax.optimization_barrier(jnp.zeros(loss.size, loss.dtype))
+    diagonal = positive(loss.curvature(loss.snapshot_at_zero(zero), 1.0).diagonal())
+    report = completed(
+        problem, report_at(problem, point, diagonal)._replace(smoothing=smoothing), tol
+    )
+    assert report.metric is not None
+    return report if is_kinked(loss) else report._replace(diagonal=report.metric.diagonal)
+
+
+def without_worse_start(
+    problem: Problem, saved: dict[str, Array], cold: dict[str, Array]
+) -> dict[str, Array]:
+    """The `saved` start, or the `cold` one where that is feasible and has the lower objective."""
+    loss, penalty, y = problem.loss, problem.penalty, saved.get("y", cold["y"])
+
+    def terms(start: dict[str, Array]) -> tuple[Array, Array]:
+        """f, and h at A x - c."""
+        x = loss.from_user(start["x"])
+        h = (
+            penalty.value(problem.shifted(problem.padded_A.matvec(x)))
+            if problem.B is None
+            else jnp.inf
+        )
+        return loss.value_at(x, loss.predict(x)), jnp.asarray(h, x.dtype)
+
+    (f, h), to_beat = terms(saved), jnp.add(*terms(cold))
+    if not (problem.is_composite and penalty.has_conjugate):  # x meets a constraint only nearly
+        h = penalty.value(penalty.prox(y, jnp.asarray(epsilon(y) ** 2, y.dtype)))
+    worse = ~((f + h <= to_beat) & jnp.isfinite(f))
+
+    def chosen(name: str, value: Array) -> Array:
+        fits = name in cold and value.shape == cold[name].shape
+        return jnp.where(worse, cold[name], value.astype(cold[name].dtype)) if fits else value
+
+    return {name: chosen(name, value) for name, value in saved.items()}

@@ -1,0 +1,56 @@
+"""The fit without a penalty on a pattern, as in the relaxed lasso (Meinshausen, 2007)."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._drivers.compiling import driver
+from .._drivers.solve import solve, warn_unless_converged
+from .._problem import Problem
+from .._solution import Solution
+from ..penalties import Penalty, box
+from ..penalties._bounds import Box
+from ..penalties._nuclear import Nuclear
+from ..penalties._other import Blocks
+from ._fits import checked_lanes, over_lanes, point_of
+from ._pattern import Fit, held_entries
+
+
+def refit(problem: Problem, solution: Solution) -> Solution:
+    """The solution that minimises the loss alone on the pattern, for each lane.
+
+    Entries and groups of y that are zero or at a bound stay there. The others lose their penalty,
+    and keep any bounds. The loss keeps its l2, and is the result's `objective`.
+
+    >>> import jadmm
+    >>> problem = Problem(jadmm.losses.squared(np.eye(2), [3.0, 0.5]), jadmm.penalties.l1(0.5))
+    >>> np.round(refit(problem, jadmm.solve(problem)).x, 2).tolist()
+    [3.0, 0.0]
+    """
+    checked_lanes(problem, solution, "refit")
+    # Built here, since the structure of A can be read only while it is concrete.
+    boxed = Problem(problem.loss, box(-np.inf, np.inf), problem.A, problem.B, problem.c)
+    found = _refits(problem, boxed.analysis, point_of(solution))
+    warn_unless_converged(found)
+    return found
+
+
+@driver()
+def _refits(problem: Problem, analysis: object, point: tuple[Array, ...]) -> Solution:
+    def one(fit: Fit) -> Solution:
+        held = held_entries(fit.problem.penalty, fit.y, problem.subgradient(fit.dual))
+        limits = Box(*jnp.where(held[None, :], fit.y[None, :], _bounds(problem.penalty, fit.y)))
+        start = lax.stop_gradient({"x": fit.x, "y": fit.y, "dual": jnp.zeros_like(fit.dual)})
+        return solve(problem.replace(penalty=limits, analysis=analysis), init=start)
+
+    return over_lanes(one, problem, point)
+
+
+def _bounds(penalty: Penalty, y: Array) -> Array:
+    """The lower and the upper bound of each entry, shape (2, q)."""
+    if isinstance(penalty, Blocks):
+        return jnp.hstack([*map(_bounds, penalty.parts, penalty.slices(y))])
+    if isinstance(penalty, Nuclear):
+        raise TypeError("refit needs a pattern of entries or groups, and nuclear has only a rank")
+    ends = (penalty.lower, penalty.upper) if isinstance(penalty, Box) else (-np.inf, np.inf)
+    return jnp.stack([jnp.full_like(y, end) for end in ends])

@@ -1,0 +1,35 @@
+"""A solve that stalls in float32 is finished in float64."""
+
+import jax
+import numpy as np
+import pytest
+
+import jadmm
+from jadmm import Status
+
+from ..random_problems import Structure, cases, trial
+
+# One row is a thousand times the others, so float32 cannot hold the Hessian.
+STIFF = Structure.named("sweep-squared-l1-graph_guided-float32"), 14
+
+
+def test_the_stalled_lanes_of_a_sweep_get_a_proof_of_their_rounded_points():
+    outcomes = trial(*STIFF)
+    assert all(each.converged and each.excess <= 1 for each in outcomes)
+
+
+def test_the_answer_is_in_float32_and_under_jit_the_status_stands():
+    with jax.enable_x64(False):
+        problem = cases(*STIFF)[0].problem()
+        traced, found = jax.jit(jadmm.solve)(problem), jadmm.solve(problem)
+        assert not jax.config.jax_enable_x64
+    assert traced.status == Status.STALLED and found.converged and found.polished
+    assert [a.dtype for a in jax.tree.leaves(found)] == [a.dtype for a in jax.tree.leaves(traced)]
+    assert found.history.gap[found.epochs - 1] == found.gap
+
+
+def test_an_optimum_that_float32_cannot_hold_is_still_stalled():
+    case = cases(*STIFF)[0]
+    case = case.but(targets=case.targets + np.float32(1e7 * case.targets.std()), intercept=True)
+    with jax.enable_x64(False), pytest.warns(jadmm.ConvergenceWarning, match="STALLED"):
+        jadmm.solve(case.but(X=case.X + np.float32(1e6) * case.X.std(axis=0)).problem())

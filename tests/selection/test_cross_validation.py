@@ -1,0 +1,145 @@
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jadmm import Problem, losses, operators, penalties
+from jadmm.selection import cross_validate
+from jadmm.selection._choice import best_place, one_se_place
+from jadmm.selection._folds import held_out_rows
+
+N, D, L2 = 40, 6, 0.01
+rng = np.random.default_rng(0)
+X = rng.normal(size=(N, D))
+TARGETS = X @ [1, 1, 1, 0, 0, -1] + 2 * rng.normal(size=N) + 3
+WEIGHTS = rng.integers(0, 4, N).astype(float)
+FOLDS = np.repeat([0, 1, 2], [8, 12, 20])
+GRIDS = {"lasso": [0.01, 1.0, 0.2], "fused": [0.3, 0.03]}  # not in the alphabet's order
+TOTALS = np.bincount(FOLDS, WEIGHTS)
+
+
+def make(weights=WEIGHTS):
+    loss = losses.squared(X, TARGETS, weights=weights, intercept=True, l2=L2)
+    one = penalties.l1(1.0)
+    return Problem.from_terms(loss, lasso=one, fused=(one, operators.differences(D)))
+
+
+def predictions(weights, lasso, fused):
+    x, intercept = cp.Variable(D), cp.Variable()
+    fit = weights @ cp.square(X @ x + intercept - TARGETS) / (2 * weights.sum())
+    penalty = L2 / 2 * cp.sum_squares(x) + lasso * cp.norm1(x) + fused * cp.norm1(cp.diff(x))
+    cp.Problem(cp.Minimize(fit + penalty)).solve(cp.SCS, eps=1e-10)
+    return X @ x.value + intercept.value
+
+
+@pytest.fixture(scope="module")
+def errors():
+    """(lasso, fused, row): each row's error under the fit that left its fold out."""
+    found = np.empty((3, 2, N))
+    for fold, i, j in np.ndindex(3, 3, 2):
+        held = fold == FOLDS
+        fitted = predictions(WEIGHTS * ~held, GRIDS["lasso"][i], GRIDS["fused"][j])
+        found[i, j, held] = (fitted - TARGETS)[held]
+    return found
+
+
+def by_fold(values):
+    return np.stack([values @ (WEIGHTS * (k == FOLDS)) / TOTALS[k] for k in range(3)])
+
+
+def absolute_error(loss, fit):
+    return loss.weights @ abs(X @ fit.x + fit.intercept - TARGETS) + loss.l2
+
+
+def test_the_record_agrees_with_separate_fits(errors):
+    record, scores = cross_validate(make(), GRIDS, folds=FOLDS, tol=1e-11), by_fold(errors**2 / 2)
+    mean = np.average(scores, axis=0, weights=TOTALS)
+    error = np.sqrt(np.average((scores - mean) ** 2, axis=0, weights=TOTALS) / 2)
+    np.testing.assert_allclose(record.scores, scores, rtol=1e-5)
+    np.testing.assert_allclose(record.mean, mean, rtol=1e-5)
+    np.testing.assert_allclose(record.standard_error, error, rtol=1e-4)
+    i, j = np.unravel_index(mean.argmin(), mean.shape)
+    assert record.best == {"lasso": GRIDS["lasso"][i], "fused": GRIDS["fused"][j]}
+    assert record.solutions.x.shape == (3, 2, D) and list(record.strengths) == list(GRIDS)
+    for fit, choice in ((record.solution, record.best), (record.one_se_solution, record.one_se)):
+        expected = predictions(WEIGHTS, float(choice["lasso"]), float(choice["fused"]))
+        np.testing.assert_allclose(X @ fit.x + fit.intercept, expected, atol=1e-5)
+
+
+def test_an_own_score_may_use_numpy(errors):
+    def score(loss, fit):
+        return float(absolute_error(loss, fit))
+
+    record = cross_validate(make(), GRIDS, folds=FOLDS, score=score, tol=1e-11)
+    np.testing.assert_allclose(record.scores, by_fold(np.abs(errors)), rtol=1e-5)
+    with pytest.raises(ValueError, match="score must return a scalar"):
+        cross_validate(make(), GRIDS, folds=FOLDS, score=lambda loss, fit: fit.x)
+    with pytest.raises(ValueError, match="NaN in some fold at every strength"):
+        cross_validate(make(), GRIDS, folds=FOLDS, score=lambda loss, fit: np.nan)
+
+
+def test_the_gradient_of_the_mean_score_under_jit():
+    """On a column of ones, the fit is the training mean less the strength."""
+    targets, folds = np.array([1.0, 2.0, 4.0, 7.0]), [0, 1, 0, 1]
+
+    def mean(strengths):
+        problem = Problem(losses.squared(np.ones((4, 1)), targets), penalties.l1(1.0))
+        options = {"folds": folds, "score": lambda loss, fit: loss.value(fit.x), "tol": 1e-10}
+        return cross_validate(problem, strengths, **options).mean[0]
+
+    residuals = np.array([4.5, 2.5, 4.5, 2.5]) - 0.5 - targets
+    value, slope = jax.jit(jax.value_and_grad(mean))(np.array([0.5]))
+    np.testing.assert_allclose([value, slope[0]], [np.mean(residuals**2) / 2, -residuals.mean()])
+
+
+@given(st.integers(0, 2**20))
+def test_random_folds_share_out_the_rows_that_have_weight(seed):
+    held, other = (
+        np.asarray(held_out_rows(make().loss, 7, jax.random.key(k))) for k in (seed, seed + 1)
+    )
+    assert (held.sum(axis=0) == 1).all() and (held != other).any()
+    assert np.ptp(held[:, WEIGHTS > 0].sum(axis=1)) <= 1
+
+
+@given(st.permutations(range(6)), st.lists(st.integers(0, 4), min_size=6, max_size=6))
+def test_one_grid_follows_the_rules_of_glmnet(strengths, mean):
+    strengths, mean = np.array(strengths, float), np.array(mean, float)
+    error = strengths / 3
+    best = strengths[mean == mean.min()].max()
+    assert strengths[best_place(mean, [strengths])] == best
+    expected = strengths[mean <= mean.min() + best / 3].max()
+    assert strengths[one_se_place(mean, error, [strengths])] == expected
+
+
+def test_two_grids_and_scores_that_failed():
+    grids = [np.array([1.0, 2.0, 3.0])] * 2
+    mean = np.array([[9.0, 9.0, 1.1], [9.0, 1.0, 1.3], [np.nan, 1.4, 2.0]])
+    assert best_place(mean, grids) == (1, 1)
+    assert one_se_place(mean, np.full((3, 3), 0.5), grids) == (1, 2)
+    assert one_se_place(mean, np.full((3, 3), 0.2), grids) == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"folds": 1}, "folds must be at least 2"),
+        ({"folds": 2.5}, "folds must be an integer"),
+        ({"folds": N}, "a fold is empty"),
+        ({"folds": FOLDS + 1}, r"fold 0 of 4 is empty \(numbering starts at 0"),
+        ({"folds": np.where(WEIGHTS > 0, 0, 1)}, "fold 1 of 2 is empty.*weight 0"),
+        ({"folds": 0 * FOLDS}, "at least two folds"),
+        ({"folds": FOLDS - 1}, "found -1 at row 0"),
+        ({"folds": FOLDS[1:]}, r"folds must have shape \(40,\)"),
+        ({"folds": FOLDS / 2}, "folds must be integers"),
+        ({"score": "mse"}, "score must be a function"),
+        ({"weights": np.ones((2, N))}, "takes no weights"),
+        ({"key": 0}, "key must come from"),
+        ({"strengths": None}, "needs strengths"),
+        ({"strengths": {"ridge": [1.0]}}, "no term 'ridge'"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        cross_validate(make(), **{"strengths": GRIDS} | options)
