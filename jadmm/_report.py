@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._kkt import Hessian
-from ._linalg import dot, epsilon
+from ._linalg import divide, dot, epsilon
 from ._problem import Point, Problem
 from ._pytree import Pytree, static
 from ._settings import ROUNDING_UNITS
@@ -30,10 +30,19 @@ class Pool(Pytree):
 
     active: Array  # whether this lane takes part
     axes: tuple[str, ...] = static()
+    has_mean_hessian: bool = static(default=False)  # whether the lanes' reports share that one
 
     def largest(self, values: Array) -> Array:
         """The maximum over the active lanes, of values that are at least 0. It is not batched."""
         return lax.pmax(jnp.where(self.active & jnp.isfinite(values), values, 0), self.axes)
+
+    def mean(self, values: Array) -> Array:
+        """The mean over the active lanes. It is not batched."""
+        share = divide(self.active, lax.psum(self.active.astype(values.dtype), self.axes))
+        values = jnp.where(jnp.isfinite(values), values, 0)
+        for axis in self.axes:  # the CPU sums long rows ten times as fast in a product
+            share, values = lax.all_gather((share, values), axis)
+        return jnp.tensordot(share, values, len(self.axes))
 
 
 def report_at(problem: Problem, point: Point, diagonal: Array) -> Report:

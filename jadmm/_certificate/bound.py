@@ -91,7 +91,10 @@ def _repaired(
     residual = snapshot.gradient + problem.padded_A.rmatvec(multiplier.u)
     if pool is not None:  # a lane that is over must not keep the others in the loops below
         residual = jnp.where(pool.active, residual, 0)
-    repair = Repair(problem, report, slopes, multiplier, residual, enough, pool)
+        if pool.has_mean_hessian and isinstance(slopes, Slopes):  # that then solves step 1
+            W = pool.mean(slopes.curvature.W)
+            slopes = slopes._replace(curvature=slopes.curvature.replace(W=W))
+    repair = Repair(problem, report, slopes, multiplier, residual, enough)
 
     def unfinished(dual: _Dual) -> Array:
         # Slopes that met their bounds leave an e that is dear to place.
@@ -99,8 +102,9 @@ def _repaired(
         return (jnp.isinf(dual.bound) | improvable) & (dual.rounds < ROUNDS)
 
     none, unknown = Change(jnp.zeros_like(x), jnp.zeros_like(multiplier.u)), jnp.inf + 0 * enough
-    # Far from the optimum, a round without step 1 comes first.
-    start = _Dual(none, slopes.first, residual, unknown, -repair.is_far.astype(np.int32))
+    # A round without step 1 comes first far from the optimum, and where there is little to repair.
+    skips = repair.is_far | (repair.excess(residual) <= 1)
+    start = _Dual(none, slopes.first, residual, unknown, -skips.astype(np.int32))
     last = _control.while_loop(unfinished, lambda dual: _round(repair, dual), start)
     at_zero = multiplier.size + multiplier.hidden(multiplier.u)
     least = jnp.fmin(last.bound, jnp.where(is_non_negative(problem), at_zero, jnp.inf))
@@ -110,8 +114,12 @@ def _repaired(
 def _round(repair: Repair, old: _Dual) -> _Dual:
     slopes, multiplier = repair.slopes.with_room_at(old.r), repair.multiplier
     A, stuck = repair.problem.padded_A, (old.rounds > 0) & jnp.isinf(old.bound)
-    # Step 1.
-    step = repair.step(slopes.curvature, old.change, old.e, stuck, skipped=old.rounds < 0)
+    # Step 1. Unless a lane wants it, nothing is factored.
+    step = _control.cond(
+        _control.any_lane(wanted := old.rounds >= 0),
+        lambda: repair.step(slopes.curvature, old.change, old.e, stuck, wanted),
+        lambda: Change(*map(jnp.zeros_like, old.change)),
+    )
     r, removed = slopes.moved(old.r, step.v, old.e)
     # e is computed afresh from X and the slopes as they end up, not trusted to the solve.
     e = old.e - (removed + multiplier.ridge * step.v + A.rmatvec(step.dual))

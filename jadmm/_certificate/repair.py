@@ -9,12 +9,11 @@ from jax import Array, lax
 from .._kkt import Beta
 from .._kkt.base import BETA_DIGITS
 from .._kkt.beta import groups_of, most_anisotropy
-from .._kkt.dense import DenseHessian
 from .._linalg import divide, epsilon, largest
 from .._linalg.krylov import factored_cg
 from .._problem import Problem
-from .._report import Pool, Report, decrement
-from .._settings import CHEAP_COLUMNS, KRYLOV_STEPS, ROUNDING_UNITS
+from .._report import Report, decrement
+from .._settings import KRYLOV_STEPS, ROUNDING_UNITS
 from ..losses import Loss
 from ..losses._cox import Cox
 from ..losses._curvature import RowCurvature
@@ -99,14 +98,11 @@ class Repair:
         multiplier: Multiplier,
         residual: Array,
         enough: Array,
-        pool: Pool | None,
     ) -> None:
         assert report.metric is not None
         self.problem, self.slopes, self.multiplier = problem, slopes, multiplier
         self.hessian, size, eps = report.metric, multiplier.size, epsilon(residual)
         partial = report.smoothing is not None or slopes.share < 1 or isinstance(slopes, RiskSlopes)
-        if pool is not None and not partial:
-            self._share(pool)
         # Under a kink the diagonal says little, as the rows off it have no curvature.
         error = report.decrement if report.smoothing else decrement(residual, self.hessian.diagonal)
         guess = multiplier.gap(multiplier.u) + 2 * error
@@ -116,19 +112,6 @@ class Repair:
         )
         budget = jnp.maximum(PLACING_SHARE * enough, eps * size)
         self.allowed = self._with_intercept(multiplier.allowance(budget, first_order=partial))
-
-    def _share(self, pool: Pool) -> None:
-        """One W for all the lanes and its exact Hessian, where that is cheaper than passes."""
-        assert isinstance(self.slopes, Slopes)
-        curvature, hessian = self.slopes.curvature, self.hessian
-        loss = curvature.loss
-        small = isinstance(hessian, DenseHessian) and loss.size <= CHEAP_COLUMNS
-        if small and not (loss.is_quadratic or loss.storage.is_sparse):
-            common = curvature.replace(W=pool.largest(curvature.W))
-            self.slopes = self.slopes._replace(curvature=common)
-            self.hessian = hessian.replace(matrix=common.dense()).damped(
-                epsilon(common.W) ** 0.5 * hessian.scale
-            )
 
     def _with_intercept(self, allowed: Array) -> Array:
         """The slopes take the intercept's e, which adds to each column's. It may use half."""
@@ -159,10 +142,8 @@ class Repair:
         along = problem.penalty.block_max(jnp.maximum(V, across / most_anisotropy(V)))
         return Beta.turned(groups, multiplier.u, along, across)
 
-    def step(
-        self, curvature: Any, change: Change, e: Array, stuck: Array, skipped: Array
-    ) -> Change:
-        """v and V A v for the residual e, by conjugate gradients."""
+    def step(self, curvature: Any, change: Change, e: Array, stuck: Array, wanted: Array) -> Change:
+        """v and V A v for the residual e, by conjugate gradients. Zeros unless it is `wanted`."""
         A, V = self.problem.padded_A, self.hessian.admitted(self._weights(change, stuck))
         # Where x is not unique, rounding would otherwise send v far along the flat directions.
         scale = self.slopes.diagonal if isinstance(self.slopes, RiskSlopes) else self.hessian.scale
@@ -178,5 +159,5 @@ class Repair:
             self.hessian.factor(self.problem, V, self.slopes.share).solve,
             e,
             progress,
-            jnp.where(skipped, 0, min(KRYLOV_STEPS, 2 * len(e) + 8)).astype(np.int32),
+            jnp.where(wanted, min(KRYLOV_STEPS, 2 * len(e) + 8), 0).astype(np.int32),
         )[0]

@@ -57,7 +57,8 @@ class DenseRows(Rows):
         return self.values.dtype
 
     def matvec(self, x: Array) -> Array:
-        return self.values @ x
+        # In this order the lanes of a `vmap` come first, and the result need not be transposed.
+        return lax.dot_general(x, self.values, (((0,), (1,)), ((), ())))
 
     def rmatvec(self, r: Array) -> Array:
         # On a tall, thin X the CPU computes X^T r as a sum twice as fast as it does as a product.

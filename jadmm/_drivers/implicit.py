@@ -31,6 +31,7 @@ from .._sharing import Linear, can_share, shared_step
 from .._solution import Solution, Status
 from ..losses._kinked import Smoothing, kinked_loss
 from ..losses._linear import LinearLoss
+from ..operators._entrywise import single_entry_rows
 from .fixed_point import by_fixed_point
 from .forms import completed, report_of
 from .tangents import ACCEPTED, partial_jvp, pinned
@@ -204,8 +205,17 @@ class _Conditions(NamedTuple):
 
         solvers = (functools.partial(checked, solve) for solve in (_forward, _transposed))
         dx, ds = pair_of(lax.custom_linear_solve(system, target, *solvers))
-        dy, dual = jax.tree.map(jnp.add, direct, linear(dx, ds)[1])
-        return Point(dx, dy, dual), ds[1] if len(ds) > 1 else None
+        (_, missed), (dy, dual) = jax.tree.map(jnp.add, (change, direct), linear(dx, ds))
+        return Point(self._held_exactly(dx, missed[0]), dy, dual), ds[1] if len(ds) > 1 else None
+
+    def _held_exactly(self, dx: Array, missed: Array) -> Array:
+        """dx without the solve's error on the entries that a row holds alone, such as the zeros."""
+        term, A = self.pattern.split.terms[0], self.pattern.split.problem.padded_A
+        alone = jnp.where(self.pattern.rows[0].held & single_entry_rows(A, dx), 1, 0).astype(
+            dx.dtype
+        )
+        squares = A.entries(dx.dtype).squares_rmatvec(term.scaled(term.scaled(alone)))
+        return dx - divide(1, squares) * term.rmatvec(alone * missed)
 
     def lagrangian(self, problem: Problem, x: Array, s: list[Array]) -> Array:
         """A function of the problem with the optimum's derivative (the envelope theorem)."""

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from .. import _control
 from .._data import DenseRows, SparseRows
+from .._data.dense import CentredRows
 from .._problem import Problem
 from .._pytree import Pytree, choose, static
 from .._settings import DENSE_SPEEDUP, MEMORY_ENTRIES
@@ -29,7 +30,7 @@ from .progress import Bar
 from .promotion import objective_of
 from .search import Settings
 
-# The share of the working memory that a dense copy of a sparse X may take.
+# The share of the working memory that a dense or centred copy of X may take.
 DENSE_SHARE = 1 / 8
 
 
@@ -82,6 +83,11 @@ class Lanes(Pytree):
         places = jnp.unravel_index(number, self.grid_shape) if self.names else (number,)
         values = [grid[place] for grid, place in zip(self.grids, places, strict=True)]
         return problem.with_strengths(by_name(self.names, values), relative=self.relative)
+
+    def lane(self, problem: Problem, number: Any) -> Problem:
+        """The problem of one lane, where all are numbered in a row."""
+        fold, strength, target = jnp.unravel_index(number, self.counts)
+        return self.at_strength(self.group(problem, fold * self.counts[2] + target), strength)
 
 
 def strong_to_weak(grid: Array) -> Array:
@@ -137,8 +143,9 @@ def solve_lanes(
     own_starts = "x" in init and init["x"].ndim > 1
     chained = solving and not init and earlier is None and len(strengths) > 1
     bar, silent = Bar(options.progress, F * S * T, "lane"), Bar(False, 0)
-    problem = _dense_if_small(problem) if axes or groups.shape[1] > 1 else problem
-    shared = _with_shared_origin(problem, lanes, method, solving)
+    batched = bool(axes) or groups.shape[1] > 1
+    problem = _dense_if_small(problem) if batched else problem
+    shared = _with_shared_origin(problem, lanes, method, solving, batched)
 
     def cold(prepared: Problem) -> dict[str, Array]:
         first, prepared = lax.stop_gradient((stages[0], prepared))
@@ -198,11 +205,9 @@ def objectives_of(given: tuple[Problem, Lanes], x: Array, intercept: Array) -> A
     (problem, lanes), rank = given, len(given[1].shape)
 
     def of_lane(lane: Any) -> Array:
-        (fold, strength, target), *point = lane
-        own = lanes.group(problem, fold * lanes.counts[2] + target)
-        return objective_of(lanes.at_strength(own, strength), *point)
+        return objective_of(lanes.lane(problem, lane[0]), *lane[1:])
 
-    numbers = np.indices(lanes.counts, np.int32).reshape(3, -1).T
+    numbers = np.arange(math.prod(lanes.counts), dtype=np.int32)
     flat = (values.reshape(len(numbers), *values.shape[rank:]) for values in (x, intercept))
     return lax.map(of_lane, (numbers, *flat)).reshape(lanes.shape)
 
@@ -247,11 +252,16 @@ def _dense_if_small(problem: Problem) -> Problem:
 
 
 def _with_shared_origin(
-    problem: Problem, lanes: Lanes, method: Method[Any], solving: bool
+    problem: Problem, lanes: Lanes, method: Method[Any], solving: bool, batched: bool
 ) -> Problem:
-    """The problem with X centred once for all lanes, where their weights differ."""
+    """The problem with X centred once for all lanes. `batched` ones get a copy, if that fits."""
     loss = problem.loss
-    if lanes.weights is None or not isinstance(loss, LinearLoss | Cox) or not method.centres:
+    if not isinstance(loss, LinearLoss | Cox) or not method.centres:
         return problem
-    weights = jnp.nan_to_num(lanes.weights).mean(axis=0)
-    return problem.replace(loss=loss.with_centred_columns(weights / weights.sum(), frozen=solving))
+    weights = None if lanes.weights is None else jnp.nan_to_num(lanes.weights).mean(axis=0)
+    shares = None if weights is None else weights / weights.sum()
+    loss = loss.with_centred_columns(shares, frozen=solving)
+    X = loss.X
+    if batched and isinstance(X, CentredRows) and X.values.size <= DENSE_SHARE * MEMORY_ENTRIES:
+        return problem.replace(loss=loss.replace(X=DenseRows(X.to_dense())))
+    return problem if weights is None else problem.replace(loss=loss)

@@ -21,6 +21,7 @@ from .._report import Pool, Report
 from .._solution import Solution, Status
 from ..losses._kinked import Smoothing
 from ..methods._base import Method, State, advance, begin
+from . import sharpening
 from .forms import Forms, completed
 from .implicit import Linearisation
 from .log import PATIENCE, RUNNING, Answer, Log, first_log, observe, solution_of, status_of
@@ -196,8 +197,13 @@ class Search:
         tol, log, given_up = self.tol, progress.log, self._gives_up(progress)
         state = self.method.refresh(self.prepared, progress.state)
         running, hopeless = old.status == RUNNING, given_up & (log.estimate >= self.first_threshold)
-        report, verified, polishing = self._polished(state, log, old.polishing, running & ~hopeless)
+        report = self._report(state)
         pool = Pool(running, self.settings.lanes) if self.settings.lanes else None
+        if pool is not None and self.method.pooled(pool) is not self.method:
+            report, pool = sharpening.for_lanes(self.problem, report, pool)
+        report, verified, polishing = self._polished(
+            report, log, old.polishing, running & ~hopeless
+        )
         verdict = self.test.verdict(report, jnp.where(hopeless, 1, tol), pool)
         diverged = jnp.isnan(log.estimate) | ~jnp.isfinite(log.objective)
         gap = jnp.where(diverged, jnp.nan, verdict.gap)
@@ -231,13 +237,15 @@ class Search:
         return progress._replace(state=state, log=log), tests
 
     def _polished(
-        self, state: State, log: Log, old: _Polishing | None, wanted: Array
+        self, report: Report, log: Log, old: _Polishing | None, wanted: Array
     ) -> tuple[Report, Array, _Polishing | None]:
         """The report that is to be judged, and whether its pattern is verified."""
         if old is None:
-            return self._report(state), jnp.asarray(False), None
+            return report, jnp.asarray(False), None
         wanted = wanted & ~old.skip & (jnp.fmin(log.estimate, log.best) < POLISH_BELOW)
-        found = _polish.polish(self.problem, self._report(state), wanted, old.budget(log))
+        exact = None if self.settings.lanes else sharpening.for_tall(self.problem, report)
+        given = self.problem, exact or report, wanted, old.budget(log)
+        found = _polish.polish(*given, by_matrix=exact is not None)
         new = old._replace(factor=found.factor, steps=old.steps + found.steps)
         return found.report, found.verified, new
 

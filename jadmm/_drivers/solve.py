@@ -17,6 +17,7 @@ from ..losses._kinked import Smoothing
 from ..methods import Method, auto
 from ..methods._base import as_key, begin
 from ..methods.auto import Auto
+from . import second_opinion
 from .compiling import driver, is_outermost
 from .forms import Stages, forms_of, report_of, stages_of, without_worse_start
 from .loops import for_epochs, until_converged
@@ -91,6 +92,9 @@ def solve(
     solution = staged(call, stages, max_epochs, (problem, stages, given))
     if can_promote(problem, method):
         solution = promoted(solution, tol, problem, go_on, objective_of)
+    if (other := second_opinion.other_method(problem, method)) is not None:
+        given_again = other, tol, given[1], min(max_epochs, second_opinion.EPOCHS), bool(polish)
+        solution = second_opinion.retried(solution, lambda _: cold_solve(problem, *given_again))
     solution = _with_useful_gap(problem, method, solution, tol)
     warn_unless_converged(solution)
     return solution
@@ -139,8 +143,15 @@ def _with_useful_gap(
 
 def unpolished_solve(problem: Problem, max_epochs: int) -> Solution:
     """What `solve` gives without the polish, and without its checks and warnings."""
-    stages, tol, key = stages_of(problem, auto()), checked_tol(problem, None), as_key(None)
-    options = {"max_epochs": max_epochs, "progress": False, "polish": False}
+    return cold_solve(problem, auto(), checked_tol(problem, None), as_key(None), max_epochs, False)
+
+
+def cold_solve(
+    problem: Problem, method: Method[Any], tol: Array, key: Array, max_epochs: int, polish: bool
+) -> Solution:
+    """One compiled program from the usual start, for arguments that have been checked."""
+    stages = stages_of(problem, method)
+    options = {"max_epochs": max_epochs, "progress": False, "polish": polish}
     return compiled_solve(problem, stages[-1], stages, tol, key, {}, None, **options)
 
 

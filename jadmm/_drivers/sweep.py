@@ -21,10 +21,19 @@ from ..losses._linear import LinearLoss
 from ..methods import Method
 from ..methods._base import as_key
 from ..penalties import Penalty
+from . import second_opinion
 from .forms import Stages, stages_of
 from .lanes import Block, Lanes, Options, objectives_of, solve_lanes
 from .promotion import can_promote, promoted
-from .solve import check_arguments, checked_tol, run, solve, starting_arrays, warn_unless_converged
+from .solve import (
+    check_arguments,
+    checked_tol,
+    cold_solve,
+    run,
+    solve,
+    starting_arrays,
+    warn_unless_converged,
+)
 from .staging import staged
 
 # On a CPU, a block has a quarter of the strengths within these limits. Fewer lanes would share too
@@ -103,6 +112,11 @@ def sweep(
     if not fixed:
         if can_promote(problem, method):
             solution = promoted(solution, tol, (problem, lanes), go_on, objectives_of)
+        if (other := second_opinion.other_method(problem, method)) is not None:
+            again = other, *arguments[:2], min(static.epochs, second_opinion.EPOCHS), static.polish
+            solution = second_opinion.retried(
+                solution, lambda number: cold_solve(lanes.lane(problem, number), *again)
+            )
         warn_unless_converged(solution)
     return solution
 

@@ -22,6 +22,7 @@ from .._kkt.beta import groups_of, most_anisotropy
 from .._kkt.dense import DenseHessian
 from .._kkt.sparse import SparseHessian
 from .._linalg import Map, divide, dot, epsilon, noise
+from .._pytree import choose
 from .._settings import MEMORY_ENTRIES, ROUNDING_UNITS
 from .._structure import is_entrywise
 from ..losses._curvature import RowCurvature
@@ -49,15 +50,20 @@ class Step(NamedTuple):
     contradictory: Array  # whether no dx meets the held rows, so that this is their compromise
 
 
-class _Progress(NamedTuple):
+class _Iterate(NamedTuple):
     dx: Array
-    left: Array  # a - H dx
     pulls: list[Array]  # -ds
+    error: Array  # or -1, where the held rows contradict each other
+
+
+class _Progress(NamedTuple):
+    now: _Iterate
+    best: _Iterate | None
+    left: Array  # a - H dx
     anchors: list[Array]  # the ds of the last step of the method of multipliers
     direction: tuple[Array, list[Array]]  # of dx, and its images under G
     energy: Array
     gain: Array  # since that step
-    error: Array  # or -1, where the held rows contradict each other
     steps: Array
     going: Array
 
@@ -155,22 +161,28 @@ class Pattern(NamedTuple):
         v, image = self.factor.solve_rows(first.G, a, first.scaled(pulls[0]))
         return v, [first.scaled(image), *(term.matvec(v) for term in others)]
 
-    def step(self, a: Array, b: list[Array], aim: Any, most: Any, damping: Any = 0.0) -> Step:
-        """The solution for H + `damping`, to a relative error of `aim`, in `most` steps at most."""
+    def step(self, a: Array, b: list[Array], aim: Any, most: Any, damping: Any = None) -> Step:
+        """The solution for H + `damping`, to a relative error of `aim`, in `most` steps at most.
+
+        Without damping the system may be singular. Its steps then drift off once they have reached
+        their rounding, so the best is kept.
+        """
         size, eps, rows = self.size_of(a, b), epsilon(a), self.rows
+        moves_rows = self.size_of(jnp.zeros_like(a), b) > 0  # else dx = 0 meets them all
 
         def iterate(old: _Progress) -> _Progress:
             # The residual is kept as the pair (left, pulls), and G v comes from the factor. On a
             # chain, sigma is so large that neither could be formed without losing every digit.
-            new = self._preconditioned(old.left, old.pulls)
-            energy = _inner(old.left, old.pulls, *new)
+            new = self._preconditioned(old.left, old.now.pulls)
+            energy = _inner(old.left, old.now.pulls, *new)
             share = divide(energy, old.energy)
             v, images = direction = jax.tree.map(lambda v, d: v + share * d, new, old.direction)
-            Hv, forces = self.product(v) + damping * v, _each(Linearised.force, rows, images)
+            Hv = self.product(v) if damping is None else self.product(v) + damping * v
+            forces = _each(Linearised.force, rows, images)
             length = divide(energy, _inner(v, images, Hv, forces))
             left, pulls = (
                 old.left - length * Hv,
-                _each(lambda p, f: p - length * f, old.pulls, forces),
+                _each(lambda p, f: p - length * f, old.now.pulls, forces),
             )
 
             residual = left + self.split.adjoint(pulls)
@@ -185,30 +197,33 @@ class Pattern(NamedTuple):
             error = jnp.maximum(unsolved, divide(infeasible, size))
             solved = (unsolved <= aim) | (jnp.abs(energy) <= eps**SPENT_POWER * size)
             restart = solved & (infeasible > aim * size)
-            contradictory = restart & (gain < eps**0.5 * infeasible)
-            return _Progress(
-                dx=old.dx + length * v,
-                left=left,
+            contradictory = restart & (gain < eps**0.5 * infeasible) & moves_rows
+            now = _Iterate(
+                dx=old.now.dx + length * v,
                 pulls=_each(lambda p, c: jnp.where(restart, p - c, p), pulls, changes),
+                error=jnp.where(contradictory, -1, error),
+            )
+            return _Progress(
+                now=now,
+                best=old.best and choose(now.error < old.best.error, now, old.best),
+                left=left,
                 anchors=_each(lambda p, anchor: jnp.where(restart, -p, anchor), pulls, old.anchors),
                 direction=direction,
                 energy=jnp.where(restart, 0, energy),
                 gain=jnp.where(restart, 0, gain),
-                error=jnp.where(contradictory, -1, error),
                 steps=old.steps + 1,
                 going=(error > aim) & (restart | ~solved) & ~contradictory,
             )
 
         zeros, pulls = _each(jnp.zeros_like, b), _each(Linearised.force, rows, b)
         none, count, inf = jnp.zeros_like(a), jnp.zeros((), np.int32), jnp.full_like(size, jnp.inf)
-        start = _Progress(
-            none, a, pulls, zeros, (none, zeros), 0 * size, inf, jnp.sign(size), count, size > 0
-        )
+        first = _Iterate(none, pulls, jnp.sign(size))
+        best = first if damping is None else None
+        start = _Progress(first, best, a, zeros, (none, zeros), 0 * size, inf, count, size > 0)
         last = _control.while_loop(lambda p: p.going & (p.steps < most), iterate, start)
-        contradictory, ds = last.error < 0, [-pull for pull in last.pulls]
-        return Step(
-            last.dx, ds, jnp.where(contradictory, jnp.inf, last.error), last.steps, contradictory
-        )
+        dx, pulls, error = last.best or last.now
+        ds, contradictory = [-pull for pull in pulls], error < 0
+        return Step(dx, ds, jnp.where(contradictory, jnp.inf, error), last.steps, contradictory)
 
     def full_step(self, a: Array, b: list[Array]) -> Step:
         """`step`, to nearly full accuracy."""

@@ -15,7 +15,7 @@ from jax import Array
 from .. import _control
 from .._kkt import Factor, Hessian, blank
 from .._kkt.dense import DenseHessian
-from .._linalg import divide, dot, epsilon, largest
+from .._linalg import Map, divide, dot, epsilon, largest
 from .._problem import Point, Problem
 from .._pytree import choose
 from .._report import Report, value_rounding
@@ -99,8 +99,13 @@ def blank_factor(problem: Problem, report: Report) -> Factor:
     )
 
 
-def polish(problem: Problem, report: Report, wanted: Array, budget: Array) -> Polished:
-    """Polishes the report's point if that is `wanted`, in `budget` steps of conjugate gradients."""
+def polish(
+    problem: Problem, report: Report, wanted: Array, budget: Array, by_matrix: bool = False
+) -> Polished:
+    """Polishes the report's point if that is `wanted`, in `budget` steps of conjugate gradients.
+
+    `by_matrix`, the report has the exact Hessian at its point, which then serves every round.
+    """
     hessian, scale, size = report.metric, scale_of(report), size_at(problem, report)
     assert hessian is not None
     exact, x = Split.of(problem), report.point.x
@@ -119,11 +124,12 @@ def polish(problem: Problem, report: Report, wanted: Array, budget: Array) -> Po
         y, held = trial.landings[0].contact.y, trial.landings[0].held
         held = held & (~old.giving_up | (y == report.point.y))
         x = snapped(problem.A, trial.x, held, -problem.shifted(problem.By(y)), scale)
-        trial, snapshot = trial._replace(x=x), split.snapshot(x)
+        # The value is left for the last point alone.
+        trial, snapshot = trial._replace(x=x), split.snapshot(x)._replace(value=old.snapshot.value)
 
         # Steps 2 to 4. Half the steps that are left are kept for later rounds.
         factor = _factor(split, trial.landings, units, hessian, scale)
-        product = split.smooth_product(snapshot)
+        product = _by_matrix(hessian) if by_matrix else split.smooth_product(snapshot)
         pattern = Pattern.of(split, trial.landings, units, product, hessian, scale)
         most = jnp.where(old.giving_up, 0, (budget - old.counts[2]) // 2 + 1)
         given = pattern._replace(factor=factor), snapshot, trial, units, size, rounding, most
@@ -150,6 +156,11 @@ def polish(problem: Problem, report: Report, wanted: Array, budget: Array) -> Po
     start = _Round(first, report.snapshot, factor, first, no, ~wanted, no, jnp.inf * size, counts)
     last = _control.while_loop(lambda state: ~state.done, one_round, start)
     return Polished(_chosen(exact, report, last), last.verified, last.factor, last.counts[2])
+
+
+def _by_matrix(hessian: Hessian) -> Map:
+    assert isinstance(hessian, DenseHessian)
+    return lambda v: hessian.matrix @ v
 
 
 def _rounding(report: Report, trial: _Trial, units: list[Units], size: Array) -> Array:
@@ -205,7 +216,7 @@ def _newton(
 def _chosen(split: Split, report: Report, last: _Round) -> Report:
     """The verified point, or the method's with x snapped to its pattern if that costs nothing."""
     problem, (x, y, dual), old, new = split.problem, report.point, report.snapshot, last.snapshot
-    take = last.verified
+    take, new = last.verified, new._replace(value=problem.loss.value_at(new.x, new.predictions))
     if problem.is_composite and problem.penalty.has_conjugate:
         before, after = (
             s.value + problem.penalty.value(problem.padded_A.matvec(s.x)) for s in (old, new)

@@ -80,13 +80,15 @@ def landed(h: Penalty, pair: Contact, units: Units, margin: Array | float = 0.0)
         units.balanced, divide(radius, (radius > 0) * h.block_max(jnp.abs(y)), jnp.inf)
     )
     v, nudge = y + s / weight, 1 + noise(y.shape, y.dtype)
-    rounding = units.y_rounding + (units.s_rounding + ROUNDING_UNITS * eps * jnp.abs(s)) / weight
+    blur = units.y_rounding + ROUNDING_UNITS * eps * jnp.abs(s) / weight
+    rounding = blur + units.s_rounding / weight
 
     def prox(v: Array) -> Array:
         return h.prox_each(v, 1 / weight)
 
     plain = new = prox(v)
-    held, shift = jnp.zeros(y.shape, bool), rounding + margin
+    # Over the capped weight, a rounding of s that nears its bound would hold a y of any size.
+    held, shift = jnp.zeros(y.shape, bool), blur + units.s_rounding / units.balanced + margin
     # A norm's kink lies towards zero, and a bound on either side.
     for side in (-1, 1) if h.is_constraint else (-jnp.sign(plain),):
         near, moved = jax.jvp(

@@ -278,7 +278,10 @@ class Curvature(Pytree):
         """The model on a sample of the rows; see `Loss.take`."""
 
     def pooled(self, largest: Callable[[Array], Array]) -> Self:
-        """A model above those of several lanes, given the maximum over them, or else this one."""
+        """A model above those of several lanes, given the maximum over them, or else this one.
+
+        For a loss of predictions, the mean over the lanes gives the mean of their models.
+        """
         return self
 
     def locate(self, mass: Array, fractions: Array) -> Array:

@@ -212,7 +212,7 @@ class LinearLoss(Loss):
             if reach is not None:
                 W = jnp.maximum(W, jnp.minimum(family.curvature_within(t, reach, targets), most))
             W = jnp.maximum(W, most * jnp.minimum(floor, 1))
-        else:
+        elif reach is not None or isinstance(floor, Array) or floor > 0:
             # slope^2 / (2 value) is a parabola's curvature, and gives a scale where l is linear.
             size = self.mean(jnp.abs(family.value(t, targets)))
             typical = jnp.maximum(

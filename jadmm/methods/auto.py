@@ -73,6 +73,11 @@ class Auto(Centring[Any]):
             return None
         return _smoothed(WorkingSet(choice.method, set_sizes(choice.facts)), choice)
 
+    def alternative(self, problem: Problem) -> Method[Any] | None:
+        """`preconditioned_asvrg`, if the rules were free to choose and took the other."""
+        choice = self.choice(problem) if self.only is None else None
+        return self.replace(only=ASVRG) if choice and choice.rule.method == NEWTON else None
+
     def prepare(self, problem: Problem) -> Problem:
         return self.suited_to(problem).prepare(problem)
 
