@@ -56,6 +56,21 @@ def test_a_backward_solve_that_cannot_reach_its_aim_keeps_its_solution():
     assert max(errors) < 0.01
 
 
+@pytest.mark.parametrize(
+    ("loss", "dtype", "seeds"),
+    [
+        ("squared", "float32", [13, 28, 72, 74, 81]),  # rounding in a multiplier near its bound
+        ("squared", "float32", [76]),  # rounding that looks like rows in conflict
+        ("hinge", "float32", [3, 11, 34, 6, 7, 54]),  # the last three stay at x = 0
+        ("multinomial", "float64", [93]),  # the backward solve passes its best point
+    ],
+)
+def test_derivatives_where_rounding_is_near_a_kink(loss, dtype, seeds):
+    structure = Structure.named(f"dense-{loss}-l1-graph_guided-intercept-{dtype}")
+    findings = [patterns.finding(structure, seed) for seed in seeds]
+    assert all(each.converged and each.slope_error <= each.tolerance for each in findings)
+
+
 def test_each_lane_of_a_batch_agrees_with_its_single_solve():
     name = "dense-glm_poisson-l1-identity-intercept"
     lanes = [lane for seed in range(3) for lane in batches.lanes_of(name, seed, polish=True)]

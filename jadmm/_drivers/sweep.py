@@ -37,7 +37,8 @@ from .solve import (
 from .staging import staged
 
 # On a CPU, a block has a quarter of the strengths within these limits. Fewer lanes would share too
-# little, and more would start too far from their answers.
+# little, and more would start too far from their answers. The polish wants the fewest, since its
+# steps multiply as the lanes' Hessians drift apart.
 LEAST_LANES, MOST_LANES = 8, 16
 # Folds that share a Hessian fill a block instead, so that its strengths lie closer together.
 FOLD_BLOCK = Block(lanes=24, strengths=4)
@@ -89,13 +90,13 @@ def sweep(
     lanes = Lanes(weights, grids, targets, names, bool(relative))
     if not lanes.shape:
         raise ValueError("sweep needs strengths, targets or weights to vary; for one fit use solve")
-    length = "epochs" if fixed else "max_epochs"
+    length, polish = "epochs" if fixed else "max_epochs", bool(given.get("polish"))
     static = Options(
         epochs=inputs.count(given[length], length, minimum=0 if fixed else 1),
         check=bool(given["check"]) if fixed else None,
         progress=bool(given["progress"]),
-        polish=bool(given.get("polish")),
-        block=_block(problem, stages[0], lanes, chunk_size, fixed),
+        polish=polish,
+        block=_block(problem, stages[0], lanes, chunk_size, fixed, polish),
     )
     tol, init = checked_tol(problem, given.get("tol")), _starts(problem, given["init"], lanes.shape)
     arguments, solves = (tol, as_key(given["key"]), init), math.prod(lanes.shape)
@@ -122,7 +123,12 @@ def sweep(
 
 
 def _block(
-    problem: Problem, method: Method[Any], lanes: Lanes, chunk_size: int | None, fixed: bool
+    problem: Problem,
+    method: Method[Any],
+    lanes: Lanes,
+    chunk_size: int | None,
+    fixed: bool,
+    polish: bool,
 ) -> Block:
     """On a CPU, more than a few lanes at a time pay only where the strengths lie close."""
     if chunk_size is not None:
@@ -133,7 +139,8 @@ def _block(
     shares = not fixed and method.pooled(Pool(jax.device_put(True), ())) is not method
     if shares and T == 1 and F * FOLD_BLOCK.strengths > LEAST_LANES:
         return Block(*(min(most, limit) for limit in FOLD_BLOCK))
-    return Block(count := min(most, max(S // 4, LEAST_LANES), MOST_LANES), count)
+    wanted = LEAST_LANES if polish else min(max(S // 4, LEAST_LANES), MOST_LANES)
+    return Block(count := min(most, wanted), count)
 
 
 def _grids(
