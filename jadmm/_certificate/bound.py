@@ -92,8 +92,7 @@ def _repaired(
     if pool is not None:  # a lane that is over must not keep the others in the loops below
         residual = jnp.where(pool.active, residual, 0)
         if pool.has_mean_hessian and isinstance(slopes, Slopes):  # that then solves step 1
-            W = pool.mean(slopes.curvature.W)
-            slopes = slopes._replace(curvature=slopes.curvature.replace(W=W))
+            slopes = slopes.averaged(pool)
     repair = Repair(problem, report, slopes, multiplier, residual, enough)
 
     def unfinished(dual: _Dual) -> Array:

@@ -12,8 +12,9 @@ from .._kkt.beta import groups_of, most_anisotropy
 from .._linalg import divide, epsilon, largest
 from .._linalg.krylov import factored_cg
 from .._problem import Problem
-from .._report import Report, decrement
+from .._report import Pool, Report, decrement
 from .._settings import KRYLOV_STEPS, ROUNDING_UNITS
+from .._structure import is_tall
 from ..losses import Loss
 from ..losses._cox import Cox
 from ..losses._curvature import RowCurvature
@@ -36,6 +37,7 @@ class Slopes(NamedTuple):
     curvature: RowCurvature
     share: float  # of all the rows
     others: Array | float  # the other rows' gap at slopes of zero
+    lean: bool  # whether each round computes the room again, which saves memory on a tall X
 
     @staticmethod
     def of(loss: Loss, report: Report, rows: Array | None) -> "Slopes | RiskSlopes":
@@ -49,8 +51,13 @@ class Slopes(NamedTuple):
         if rows is not None:
             share, others = len(rows) / loss.n, loss.gap_at_zero(report.snapshot)  # type: ignore[assignment]
             loss, predictions = loss.take(rows, 1.0, distinct=True), predictions[rows]
-        room = loss.family.room(loss.with_offset(predictions), loss.targets)
-        return Slopes(RowCurvature(loss, predictions, room), share, others)
+        return Slopes(_room(loss, predictions), share, others, is_tall(loss))
+
+    def averaged(self, pool: Pool) -> "Slopes":
+        """With the mean of the lanes' room."""
+        return self._replace(
+            curvature=self.curvature.replace(W=pool.mean(self.curvature.W)), lean=False
+        )
 
     @property
     def first(self) -> Array:
@@ -58,7 +65,12 @@ class Slopes(NamedTuple):
 
     def with_room_at(self, r: Array) -> "Slopes":
         """Without the rows whose slopes have used over half their room to get to r."""
-        loss, further = self.curvature.loss, 2 * r - self.first
+        loss = self.curvature.loss
+        if self.lean:  # tied to r, nothing is computed ahead of the loop and held
+            t, targets, _ = lax.optimization_barrier((self.curvature.predictions, loss.targets, r))
+            fresh = _room(loss.replace(targets=targets), t)
+            return self._replace(curvature=fresh, lean=False).with_room_at(r)
+        further = 2 * r - self.first
         if loss.outputs:  # a row's slopes are then bounded together
             return self
         movable = (r == self.first) | (loss.family.project(further, loss.targets) == further)
@@ -85,6 +97,11 @@ class Slopes(NamedTuple):
         t = lax.optimization_barrier((loss.with_offset(self.curvature.predictions), scale))[0]
         own = jnp.abs(loss.mean(loss.family.fenchel_gap(t, scale * r, loss.targets)))
         return own + (1 - scale) * self.others  # by convexity
+
+
+def _room(loss: LinearLoss, predictions: Array) -> RowCurvature:
+    room = loss.family.room(loss.with_offset(predictions), loss.targets)
+    return RowCurvature(loss, predictions, room)
 
 
 class Repair:
