@@ -101,6 +101,7 @@ def test_fused_columns_of_very_different_scales_in_the_wide_metric():
             False,
         ),  # kinks
         ("sparse_wide-squared-l1-identity-offset", [3, 14], True),  # too stiff for Nystrom's form
+        ("matrix_free-quantile-l1-differences-warm", [3, 6, 9], True),  # x trails the smoothing
         ("working_set-cox-l1-identity", [2], True),  # outgrows its set
     ],
 )

@@ -13,7 +13,9 @@ from jax.lax import stop_gradient
 
 from .._linalg import epsilon, rounded
 from .._problem import Problem
+from .._pytree import choose
 from .._report import Pool, Report
+from .._settings import ROUNDING_UNITS
 from ..losses._base import Snapshot
 from ..losses._kinked import Barrier, Smoothing, central_shares, kinked_loss
 from ._base import State
@@ -54,6 +56,11 @@ class SmoothingState(SavingState):
 class Smoothed(Centring[SmoothingState]):
     inner: SecondOrder[Any]
 
+    @property
+    def _is_first_order(self) -> bool:
+        """Whether the inner Hessian is only a bound, so that a width takes many epochs."""
+        return getattr(self.inner, "form", None) == "nystrom"
+
     def start(self, problem: Problem, state: State) -> SmoothingState:
         loss = kinked_loss(problem.loss)
         x = loss.from_user(state.x)
@@ -69,7 +76,8 @@ class Smoothed(Centring[SmoothingState]):
         loss, (width, shares), old = kinked_loss(problem.loss), state.smoothing, state.inner
         # The rows' curvature spans many orders of magnitude, which a floor or damping would hide.
         damping = jnp.full_like(old.damping, LEAST_DAMPING * epsilon(width))
-        start = old.restarted().replace(damping=damping, allowance=old.allowance + width)
+        start = old if self._is_first_order else old.restarted()
+        start = start.replace(damping=damping, allowance=old.allowance + width)
         new = self.inner.advance(_smooth(problem, state.smoothing), start)
         new = new.replace(passes=new.passes + 1, epochs=state.epochs + 1)
 
@@ -82,8 +90,10 @@ class Smoothed(Centring[SmoothingState]):
 
         few = min(ESCAPED_ROWS * loss.size / loss.n, ESCAPED_SHARE)
         falls = (new.error <= CENTRALITY * width) & (escaped <= few)
+        falls = falls & (not self._is_first_order or _has_caught_up(old, new, width))
         falls = falls & (width > epsilon(width) ** WIDTH_DIGITS * jnp.abs(new.objective))
         smoothing = Smoothing(jnp.where(falls, width / WIDTH_RATE, width), shares)
+        new = choose(falls, new.restarted(), new) if self._is_first_order else new
         return _at(problem, state, new, smoothing).replace(passes=new.passes)
 
     def report(self, problem: Problem, state: SmoothingState) -> Report:
@@ -124,6 +134,17 @@ class Smoothed(Centring[SmoothingState]):
 
     def lanes_at_once(self, problem: Problem) -> int:
         return self.inner.lanes_at_once(problem)
+
+
+def _has_caught_up(old: SecondOrderState, new: SecondOrderState, width: Array) -> Array:
+    """Whether the residual's cost to first order is down to the width, or no more is to be had.
+
+    A bound on the Hessian grows as 1 / width in every direction, so its decrement understates
+    the squared residual by that factor. Without this test the width runs ahead, and x freezes.
+    """
+    size = jnp.abs(new.objective)
+    small = new.decrement * (size / width) ** 2 <= CENTRALITY**2 * width
+    return small | (jnp.abs(old.objective - new.objective) <= ROUNDING_UNITS * epsilon(size) * size)
 
 
 def _inside(shares: Array, earlier: Array) -> Array:
