@@ -70,6 +70,24 @@ class Program:
     def source(self) -> jax.tree_util.Partial | None:
         return source.function if (source := self.live_source()) else None
 
+    def widened(self, constants: list[Any]) -> "Bound":
+        """The function traced for float64. It fails if that may no longer be the same function."""
+        if (source := self.source) is None:
+            raise ValueError(f"the function behind {self.name} is gone")
+        again = Program(source, self.example)
+        if again != self or _structure(again.constants) != _structure(constants):
+            raise ValueError(f"{self.name} has changed since it was traced")
+
+        def wider(leaf: Any) -> Any:
+            floating = jnp.issubdtype(leaf.dtype, jnp.floating)
+            return jax.ShapeDtypeStruct(leaf.shape, np.float64) if floating else leaf
+
+        with jax.enable_x64(True):
+            wide = Program(source, jax.tree.map(wider, self.example))
+        if any(result.aval.dtype != np.float64 for result in wide.jaxpr.outvars):
+            raise ValueError(f"{self.name} does not keep float64")
+        return wide.bound()
+
     def takes(self, args: Any) -> bool:
         return jax.tree.map(jnp.shape, args) == jax.tree.map(jnp.shape, self.example)
 

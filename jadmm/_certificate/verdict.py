@@ -64,6 +64,14 @@ class Test(NamedTuple):
         units = jnp.maximum(units, jnp.abs(report.snapshot.gradient) / diagonal)
         return infeasibility(problem, report.point, units)
 
+    def zero_level(self, report: Report) -> Array:
+        """The objective that counts as an optimum of zero, or -inf if there can be none."""
+        problem, level = self.problem, rounding.zero_levels(self.problem, report, self.zero_scale).f
+        possible = bound.has_dual(problem) and problem.loss.can_vanish & bound.is_non_negative(
+            problem
+        )
+        return jnp.where(possible, level, -jnp.inf)
+
     def verdict(self, report: Report, tol: Array, pool: Pool | None = None) -> Verdict:
         problem, (x, y, _), eps = self.problem, report.point, epsilon(tol)
         report, f = _with_slopes(problem, report), report.snapshot.value

@@ -16,7 +16,7 @@ from jax import Array, lax
 from .. import _control
 from .._data import DenseRows, SparseRows
 from .._data.dense import CentredRows
-from .._problem import Problem
+from .._problem import Point, Problem
 from .._pytree import Pytree, choose, static
 from .._settings import DENSE_SPEEDUP, MEMORY_ENTRIES
 from .._solution import Solution
@@ -27,7 +27,7 @@ from .compiling import driver
 from .forms import Forms, Stages, forms_of, without_worse_start
 from .loops import for_epochs, until_converged
 from .progress import Bar
-from .promotion import objective_of
+from .promotion import Quality, quality_of
 from .search import Settings
 
 # The share of the working memory that a dense or centred copy of X may take.
@@ -200,16 +200,16 @@ def solve_lanes(
 
 
 @jax.jit
-def objectives_of(given: tuple[Problem, Lanes], x: Array, intercept: Array) -> Array:
-    """Each lane's objective at its x and intercept."""
+def qualities_of(given: tuple[Problem, Lanes], point: Point, intercept: Array) -> Quality:
+    """Each lane's `quality_of`."""
     (problem, lanes), rank = given, len(given[1].shape)
 
-    def of_lane(lane: Any) -> Array:
-        return objective_of(lanes.lane(problem, lane[0]), *lane[1:])
+    def of_lane(lane: Any) -> Quality:
+        return quality_of(lanes.lane(problem, lane[0]), *lane[1:])
 
     numbers = np.arange(math.prod(lanes.counts), dtype=np.int32)
-    flat = (values.reshape(len(numbers), *values.shape[rank:]) for values in (x, intercept))
-    return lax.map(of_lane, (numbers, *flat)).reshape(lanes.shape)
+    flat = jax.tree.map(lambda v: v.reshape(len(numbers), *v.shape[rank:]), (point, intercept))
+    return jax.tree.map(lambda v: v.reshape(lanes.shape), lax.map(of_lane, (numbers, *flat)))
 
 
 def _even_blocks(count: int, most: int) -> np.ndarray:

@@ -1,34 +1,63 @@
 """Finishes in float64 a solve that has stalled in float32, and rounds its answer."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._certificate import has_dual
-from .._problem import Problem
+from .._certificate import Test, test_for
+from .._problem import Point, Problem
+from .._program import Bound
+from .._pytree import cast_floats, full_precision
 from .._settings import COPY_ENTRIES, ROUNDING_UNITS
 from .._solution import Solution, Status
 from ..methods import Method
 from ..methods.auto import Auto
 from .compiling import is_outermost
+from .forms import report_of
 
 # The share of tol that float64 aims at. The rest is left for the rounding of its answer.
 TOL_SHARE = 1 / 16
 
 
-def can_promote(problem: Problem, method: Method[Any]) -> bool:
-    """Whether a copy in float64 is small, and the objective alone judges a rounded point."""
-    storage = problem.loss.storage
-    if problem.loss.dtype != np.float32 or jax.default_backend() == "tpu":
+class Quality(NamedTuple):
+    objective: Any
+    infeasibility: Any
+    zero_level: Any  # that of float32
+
+
+def can_promote(problem: Problem, method: Method[Any], solution: Solution, tol: Array) -> bool:
+    """Whether some lane has stalled, and the problem has a small copy in float64."""
+    loss = problem.loss
+    if loss.dtype != np.float32 or jax.default_backend() == "tpu" or not is_outermost(solution):
         return False
-    listed = problem.A.has_entries and not (storage.is_matrix_free or storage.is_sharded)
-    small = problem.loss.n * storage.row_cost <= COPY_ENTRIES
-    return (
-        isinstance(method, Auto) and problem.is_composite and has_dual(problem) and listed and small
-    )
+    small = loss.n * loss.storage.row_cost <= COPY_ENTRIES and not loss.storage.is_sharded
+    if not (small and isinstance(method, Auto)):
+        return False
+    status, aim = jax.device_get((solution.status, tol))
+    reachable = aim >= ROUNDING_UNITS * np.finfo(np.float32).eps
+    return bool(reachable and (status == Status.STALLED).any()) and _keeps_float64(problem)
+
+
+def _keeps_float64(problem: Problem) -> bool:
+    """Whether the user's own functions, which so far have only met float32, work in float64."""
+
+    def parts(problem: Problem, x: Array, y: Array) -> Any:
+        h, Ax = problem.penalty, problem.padded_A.matvec(x)
+        adjoints = problem.padded_A.rmatvec(Ax), problem.subgradient(Ax)
+        return problem.loss.snapshot(x), Ax, problem.By(y), adjoints, h.value(y), h.prox(y, x[0])
+
+    x, y = (jax.ShapeDtypeStruct((k,), np.float64) for k in (problem.loss.size, problem.y_size))
+    try:
+        wide = _widened(problem)
+        with jax.enable_x64(True):
+            results = jax.eval_shape(parts, wide, x, y)
+    except (TypeError, ValueError):  # JAX refuses mixed dtypes with either
+        return False
+    return all(result.dtype == np.float64 for result in jax.tree.leaves(results))
 
 
 def promoted(
@@ -36,37 +65,35 @@ def promoted(
     tol: Array,
     given: Any,
     go_on: Callable[[Any, Array, Solution], Solution],
-    objectives: Callable[[Any, Array, Array], Array],
+    judge: Callable[[Any, Point, Array], Quality],
 ) -> Solution:
     """The solution, with each stalled lane replaced if float64 finds it a lower point or a proof.
 
-    `go_on(given, tol, solution)` continues the solve, and `objectives(given, x, intercept)`
+    `go_on(given, tol, solution)` continues the solve, and `judge(given, point, intercept)`
     evaluates its lanes. Both get their numbers in float64.
     """
-    if not is_outermost(solution):
-        return solution
-    (status, aim), eps = jax.device_get((solution.status, tol)), np.finfo(np.float32).eps
-    if not (stalled := status == Status.STALLED).any() or aim < ROUNDING_UNITS * eps:
-        return solution
+    status, old_gap, aim = jax.device_get((solution.status, solution.gap, tol))
+    given, old = _widened((given, solution))
     with jax.enable_x64(True):
-        given, old = _in(np.float64, (given, solution))
         exact = jax.device_get(go_on(given, _in(np.float64, TOL_SHARE * aim), old))
         new = _in(np.float32, exact)
-        before, after = (
-            np.asarray(objectives(given, *_in(np.float64, (each.x, each.intercept))))
-            for each in (old, new)
+        (before, _, _), (after, outside, zero) = (
+            jax.device_get(judge(given, *_in(np.float64, (Point(s.x, s.y, s.dual), s.intercept))))
+            for s in (old, new)
         )
     with np.errstate(all="ignore"):
         # The bound on the optimum holds for the rounded point too. Zero has no relative gap.
-        gap = np.where(exact.objective > 0, after / exact.objective * (1 + exact.gap) - 1, np.inf)
-    gap = np.maximum(np.where(after == exact.objective, exact.gap, gap), eps)
-    gap = np.where(after < before, np.fmin(gap, jax.device_get(solution.gap)), gap)
+        moved = np.where(after == exact.objective, 0, np.abs(after / exact.objective - 1))
+        gap = np.where(after <= zero, 0, exact.gap + moved * (1 + exact.gap))
+    lower = (after < before) & (outside <= aim)
+    gap = np.maximum(np.where(lower, np.fmin(gap, old_gap), gap), outside)
+    gap = np.maximum(gap, np.finfo(np.float32).eps)
     proven = gap <= aim
     new = _with_result(new, after, gap).replace(
         status=np.where(proven, Status.CONVERGED, status).astype(status.dtype),
         polished=exact.polished & proven,
     )
-    better = np.asarray(stalled & (proven | (after < before)))
+    better = np.asarray((status == Status.STALLED) & (proven | lower))
 
     def chosen(a: Any, b: Array) -> Array:
         lanes = better.reshape(better.shape + (1,) * (b.ndim - better.ndim))
@@ -76,8 +103,26 @@ def promoted(
 
 
 @jax.jit
-def objective_of(problem: Problem, x: Array, intercept: Array) -> Array:
-    return problem.loss.value(x, intercept) + problem.penalty.value(problem.A.matvec(x))
+@full_precision
+def quality_of(problem: Problem, point: Point, intercept: Array) -> Quality:
+    """That of a point as the user gets it, with x apart from its intercept."""
+    x, centred = point.x, problem.centred()
+    h = problem.penalty_value(problem.A.matvec(x), point.y)
+    whole = point._replace(x=jnp.append(x, intercept)[: problem.loss.size])
+    test, report = test_for(centred), report_of(centred, whole, None, 0.0)
+    zero = Test.zero_level(*cast_floats((test, report), np.float32))
+    return Quality(problem.loss.value(x, intercept) + h, test.estimate(report).infeasibility, zero)
+
+
+def _widened(tree: Any) -> Any:
+    """The tree in float64, with the user's functions traced again."""
+
+    def traced(leaf: Any) -> Any:
+        return leaf.func.widened(leaf.constants) if isinstance(leaf, Bound) else leaf
+
+    tree = jax.tree.map(traced, tree, is_leaf=lambda node: isinstance(node, Bound))
+    with jax.enable_x64(True):
+        return _in(np.float64, tree)
 
 
 def _in(dtype: Any, tree: Any) -> Any:

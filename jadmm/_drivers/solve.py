@@ -22,7 +22,7 @@ from .compiling import driver, is_outermost
 from .forms import Stages, forms_of, report_of, stages_of, without_worse_start
 from .loops import for_epochs, until_converged
 from .progress import Bar
-from .promotion import can_promote, objective_of, promoted
+from .promotion import can_promote, promoted, quality_of
 from .search import Settings
 from .staging import staged, tightened
 
@@ -90,8 +90,8 @@ def solve(
         return compiled_solve(problem, last, (last,), tol, given[1], {}, earlier, **options)
 
     solution = staged(call, stages, max_epochs, (problem, stages, given))
-    if can_promote(problem, method):
-        solution = promoted(solution, tol, problem, go_on, objective_of)
+    if can_promote(problem, method, solution, tol):
+        solution = promoted(solution, tol, problem, go_on, quality_of)
     if (other := second_opinion.other_method(problem, method)) is not None:
         given_again = other, tol, given[1], min(max_epochs, second_opinion.EPOCHS), bool(polish)
         solution = second_opinion.retried(solution, lambda _: cold_solve(problem, *given_again))

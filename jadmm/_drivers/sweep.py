@@ -23,7 +23,7 @@ from ..methods._base import as_key
 from ..penalties import Penalty
 from . import second_opinion
 from .forms import Stages, stages_of
-from .lanes import Block, Lanes, Options, objectives_of, solve_lanes
+from .lanes import Block, Lanes, Options, qualities_of, solve_lanes
 from .promotion import can_promote, promoted
 from .solve import (
     check_arguments,
@@ -111,8 +111,8 @@ def sweep(
 
     solution = staged(solved, stages, static.epochs, (problem, lanes, stages, arguments))
     if not fixed:
-        if can_promote(problem, method):
-            solution = promoted(solution, tol, (problem, lanes), go_on, objectives_of)
+        if can_promote(problem, method, solution, tol):
+            solution = promoted(solution, tol, (problem, lanes), go_on, qualities_of)
         if (other := second_opinion.other_method(problem, method)) is not None:
             again = other, *arguments[:2], min(static.epochs, second_opinion.EPOCHS), static.polish
             solution = second_opinion.retried(

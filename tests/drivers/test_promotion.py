@@ -1,11 +1,12 @@
 """A solve that stalls in float32 is finished in float64."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jadmm
-from jadmm import Status
+from jadmm import Status, losses, penalties
 
 from ..random_problems import Structure, cases, trial
 
@@ -33,3 +34,44 @@ def test_an_optimum_that_float32_cannot_hold_is_still_stalled():
     case = case.but(targets=case.targets + np.float32(1e7 * case.targets.std()), intercept=True)
     with jax.enable_x64(False), pytest.warns(jadmm.ConvergenceWarning, match="STALLED"):
         jadmm.solve(case.but(X=case.X + np.float32(1e6) * case.X.std(axis=0)).problem())
+
+
+@pytest.mark.parametrize(
+    ("name", "seeds"),
+    [
+        ("dense-own_squared-l1-identity-intercept-float32", [21, 37, 42]),  # large means
+        ("dense-squared-box-matrix-float32", [35, 186]),  # bounds, and an optimum of zero
+    ],
+)
+def test_own_losses_and_bounds_are_finished_too(name, seeds):
+    outcomes = [each for seed in seeds for each in trial(Structure.named(name), seed)]
+    assert all(each.converged and not each.wrong for each in outcomes)
+
+
+def test_a_function_that_has_changed_or_needs_float32_is_left_alone():
+    case, scale = (
+        cases(Structure.named("dense-own_squared-l1-identity-intercept-float32"), 42)[0],
+        [0.5],
+    )
+
+    def changing(t, target):
+        return scale[0] * (t - target) ** 2
+
+    def narrow(t, target):
+        return jnp.float32(t - target) ** 2 / 2
+
+    def mixed(t, target):
+        return jax.lax.mul((t - target) ** 2, np.float32(0.5))
+
+    def problem(function):
+        rows = {"intercept": True, "weights": case.weights, "l2": case.l2}
+        loss = losses.linear_model(function, case.X, case.targets, **rows)
+        return jadmm.Problem(loss, penalties.l1(case.strength))
+
+    with jax.enable_x64(False):
+        problems = [problem(function) for function in (changing, narrow, mixed)]
+        assert jadmm.solve(problems[0]).converged
+        scale[0] = 5.0
+        for each in problems:
+            with pytest.warns(jadmm.ConvergenceWarning, match="STALLED"):
+                jadmm.solve(each)
