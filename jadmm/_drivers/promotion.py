@@ -93,13 +93,19 @@ def promoted(
         status=np.where(proven, Status.CONVERGED, status).astype(status.dtype),
         polished=exact.polished & proven,
     )
-    better = np.asarray((status == Status.STALLED) & (proven | lower))
+    # A point that stays gets its true objective, which the rounding of a huge intercept can raise.
+    kept = _with_result(solution, before.astype(np.float32), old_gap)
+    return _chosen(status == Status.STALLED, _chosen(proven | lower, new, kept), solution)
 
-    def chosen(a: Any, b: Array) -> Array:
-        lanes = better.reshape(better.shape + (1,) * (b.ndim - better.ndim))
-        return jax.device_put(np.where(lanes, jax.device_get(a), jax.device_get(b)).astype(b.dtype))
 
-    return jax.tree.map(chosen, new, solution)
+def _chosen(lanes: Any, yes: Solution, no: Solution) -> Solution:
+    """Each lane from one of the two, in the dtypes of the second. On the host, nothing compiles."""
+
+    def leaf(a: Any, b: Any) -> Array:
+        wide = np.reshape(lanes, np.shape(lanes) + (1,) * (b.ndim - np.ndim(lanes)))
+        return jax.device_put(np.where(wide, *jax.device_get((a, b))).astype(b.dtype))
+
+    return jax.tree.map(leaf, yes, no)
 
 
 @jax.jit

@@ -9,6 +9,7 @@ import jadmm
 from jadmm import Status, losses, penalties
 
 from ..random_problems import Structure, cases, trial
+from ..random_problems.reference import Centred
 
 # One row is a thousand times the others, so float32 cannot hold the Hessian.
 STIFF = Structure.named("sweep-squared-l1-graph_guided-float32"), 14
@@ -75,3 +76,11 @@ def test_a_function_that_has_changed_or_needs_float32_is_left_alone():
         for each in problems:
             with pytest.warns(jadmm.ConvergenceWarning, match="STALLED"):
                 jadmm.solve(each)
+
+
+def test_a_stalled_solve_reports_the_objective_of_the_point_that_it_returns():
+    (case,) = cases(Structure.named("stochastic-tweedie-l1-identity-intercept-float32"), 67)
+    with jax.enable_x64(False), pytest.warns(jadmm.ConvergenceWarning, match="STALLED"):
+        found = jax.device_get(jadmm.solve(case.problem()))
+    true = Centred.of(case.but(copies=None)).objective(found.x, found.intercept)
+    assert found.objective == pytest.approx(true, rel=1e-5)
