@@ -102,6 +102,7 @@ def test_fused_columns_of_very_different_scales_in_the_wide_metric():
         ),  # kinks
         ("sparse_wide-squared-l1-identity-offset", [3, 14], True),  # too stiff for Nystrom's form
         ("matrix_free-quantile-l1-differences-warm", [3, 6, 9], True),  # x trails the smoothing
+        ("dense-squared-l1_ball-identity-intercept", [20, 86, 97], True),  # twins in the support
         ("working_set-cox-l1-identity", [2], True),  # outgrows its set
     ],
 )

@@ -93,9 +93,21 @@ class Multiplier:
         cheaper = len(x) * jnp.abs(e) * jnp.sqrt(self.capacity) <= 2 * ridge * jnp.abs(self.h)
         to_ridge = jnp.where((ridge > 0) & cheaper, e, 0)
         to_rows = self.single * problem.padded_A.matvec(divide(e - to_ridge, self.capacity))
-        u = self.u - change.dual - to_rows
+        left = jnp.where(self.capacity == 0, e - to_ridge, 0)
+        u, left = self._on_bounds(self.u - change.dual - to_rows, left)
         scale = 1 / jnp.maximum(self.penalty.gauge(problem.subgradient(u)), 1)
         q_error = scale * (ridge * (x - change.v) - to_ridge) - ridge * x
         by_column = divide(q_error**2, 2 * ridge) + jnp.abs(rounding * x)
-        by_column = jnp.where((self.capacity == 0) & (e != to_ridge), jnp.inf, by_column)
+        by_column = jnp.where(left != 0, jnp.inf, by_column)
         return scale, self.gap(scale * u) + total(by_column)
+
+    def _on_bounds(self, u: Array, e: Array) -> tuple[Array, Array]:
+        """u and e after a constraint's single-entry rows take e, if their signs allow it."""
+        if not self.penalty.is_constraint:
+            return u, e
+        A = self.problem.padded_A
+        rows = (single_entry_rows(A, self.x) & (self.radius == 0)).astype(u.dtype)
+        squares = A.entries(u.dtype).squares_rmatvec(rows)
+        new = u - rows * A.matvec(divide(e, squares))
+        right = ((new == u) | (new == self.feasible(new))).all()
+        return jnp.where(right, new, u), jnp.where(right & (squares > 0), 0, e)
