@@ -131,9 +131,8 @@ def _lanes_at_once(problem: Problem) -> int:
     loss = problem.loss
     if not (loss.storage.is_sparse and loss.size <= CHEAP_COLUMNS):
         return 1
-    return min(
-        CPU_LANES, max(int(MEMORY_ENTRIES / (CPU_LANES * loss.n * loss.storage.row_cost)), 1)
-    )
+    held = 2 * loss.n * loss.storage.row_cost  # by each lane: about two numbers for each non-zero
+    return min(CPU_LANES, max(int(MEMORY_ENTRIES / held), 1))
 
 
 def _hats(problem: Problem, any_weights: Array | bool = False) -> Callable[[Fit], Hat]:
