@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -114,7 +113,7 @@ def quality_of(problem: Problem, point: Point, intercept: Array) -> Quality:
     """That of a point as the user gets it, with x apart from its intercept."""
     x, centred = point.x, problem.centred()
     h = problem.penalty_value(problem.A.matvec(x), point.y)
-    whole = point._replace(x=jnp.append(x, intercept)[: problem.loss.size])
+    whole = point._replace(x=problem.loss.join(x, intercept))
     test, report = test_for(centred), report_of(centred, whole, None, 0.0)
     zero = Test.zero_level(*cast_floats((test, report), np.float32))
     return Quality(problem.loss.value(x, intercept) + h, test.estimate(report).infeasibility, zero)
