@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from jadmm.methods._rules import RULES
+from jadmm.methods.default.rules import RULES
 
 PAGE = Path(__file__).with_name("which-method.md")
 

@@ -3,14 +3,15 @@
 import importlib
 from types import ModuleType
 
+from . import _moved as _moved
 from . import graphs, losses, methods, operators, penalties, selection, sharding, theory
+from ._base.pytree import static
 from ._drivers.grid import strength_grid
 from ._drivers.solve import certify, run, solve
 from ._drivers.sweep import one_vs_rest, sweep
 from ._problem import Problem
-from ._pytree import static
 from ._solution import ConvergenceWarning, Solution, Status
-from .methods._explain import Explanation, explain
+from .methods.default.explain import Explanation, explain
 
 __version__ = "0.1.0"
 

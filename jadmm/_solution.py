@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ._pytree import Pytree, describe, is_traced
+from ._base.pytree import Pytree, describe, is_traced
 
 
 class Status(enum.IntEnum):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._base.pytree import Pytree, choose, full_precision, is_traced
+from ._base.settings import DENSE_LIMIT, GRAM_ROWS
 from ._data import DenseRows, Rows, as_rows, convert, inputs
 from ._linalg import divide
-from ._pytree import Pytree, choose, full_precision, is_traced
-from ._settings import DENSE_LIMIT, GRAM_ROWS
 from ._solution import ConvergenceWarning
 
 __all__ = ["graphical_lasso", "learn"]

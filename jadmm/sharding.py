@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ._base.mesh import with_auto_axes
 from ._data import ShardedRows, SparseRows, convert, inputs, sparse
-from ._mesh import with_auto_axes
 
 __all__ = ["shard_local_rows", "shard_rows"]
 

@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import _smoothness
+from ._base.pytree import full_precision, is_traced
+from ._base.settings import DENSE_LIMIT
 from ._data import inputs
 from ._linalg import divide, epsilon
-from ._problem import Problem
-from ._pytree import full_precision, is_traced
-from ._settings import DENSE_LIMIT
+from ._problem import Problem, smoothness
 
 __all__ = [
     "Constants",
@@ -86,14 +85,14 @@ def constants(problem: Problem, *, max_dense_columns: int = DENSE_LIMIT) -> Cons
 @full_precision
 def _constants(problem: Problem) -> tuple[Array, ...]:
     loss, (p, d) = problem.loss, problem.padded_A.shape
-    curvature = _smoothness.greatest_curvature(loss)
+    curvature = smoothness.greatest_curvature(loss)
     of_loss = _rounded_eigenvalues(curvature.dense())
     gram = problem.padded_A.entries(loss.dtype).gram(jnp.ones(p, loss.dtype))
     of_A = _rounded_eigenvalues(gram)
     # Only a quadratic keeps its curvature everywhere; the others fall back on the ridge.
     mu = of_loss[0] if loss.is_quadratic else loss.ridge.min()
     a_min = of_A[d - p] if 0 < p <= d else 0 * mu
-    return _smoothness.row_smoothness(curvature), of_loss[-1], mu, of_A[-1], a_min
+    return smoothness.row_smoothness(curvature), of_loss[-1], mu, of_A[-1], a_min
 
 
 def _rounded_eigenvalues(matrix: Array) -> Array:

@@ -45,14 +45,18 @@ def test_no_package_does():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
-@pytest.mark.parametrize("package", ["_kkt", "_certificate", "_polish", "_sharing"])
+@pytest.mark.parametrize("package", ["_kkt", "_verify", "_drivers.sharing"])
 def test_the_shared_packages_know_no_method(package):
-    used = {layer(other) for m in FILES if m.startswith(f"jadmm.{package}") for other in IMPORTS[m]}
+    own = {module for module in FILES if module.startswith(f"jadmm.{package}")}
+    used = {layer(other) for module in own for other in IMPORTS[module] - own}
     assert "_linalg" in used and not used & {"methods", "_drivers"}
 
 
 def test_no_driver_imports_the_insides_of_a_method():
     used = {other for m in FILES if m.startswith("jadmm._drivers") for other in IMPORTS[m]}
     # The interface, the table of rules, and the ADMM step that all the methods share.
-    allowed = {"jadmm.methods", *(f"jadmm.methods.{name}" for name in ("_base", "auto", "_admm"))}
+    allowed = {
+        "jadmm.methods",
+        *(f"jadmm.methods.{name}" for name in ("_base", "default.auto", "_admm")),
+    }
     assert {name for name in used if layer(name) == "methods"} == allowed

@@ -16,7 +16,7 @@ import pytest
 
 import jadmm
 from jadmm import losses, operators, penalties
-from jadmm._pytree import Function, Pytree
+from jadmm._base.pytree import Function, Pytree
 
 pytestmark = pytest.mark.core
 

@@ -3,7 +3,7 @@ import pytest
 
 import jadmm
 from jadmm import Status
-from jadmm.methods._rules import RULES
+from jadmm.methods.default.rules import RULES
 
 from .oracle import random_case
 from .random_problems import (

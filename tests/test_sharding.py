@@ -15,7 +15,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jadmm.methods.preconditioned_asvrg import STEPS
+from jadmm.methods.default.preconditioned_asvrg import STEPS
 from jadmm.sharding import shard_local_rows, shard_rows
 from tests.sharding_workers.common import EDGES, FEW, L2, MANY, STRENGTH, data, other_cases, ragged
 

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize, minimize_scalar
 
 import jadmm
-from jadmm import _smoothness, losses, methods, operators, penalties, theory
+from jadmm import losses, methods, operators, penalties, theory
+from jadmm._problem import smoothness
 
 from .methods.small import A, D, N, model, states
 
@@ -59,8 +60,8 @@ def test_constants_equal_numpy_eigenvalues():
 
 
 def test_the_norm_of_a_wide_operator_is_a_close_upper_bound():
-    d = _smoothness.CHEAP_COLUMNS + 1
-    found = jax.jit(_smoothness.squared_norm)(operators.differences(d), np.zeros(()))
+    d = smoothness.CHEAP_COLUMNS + 1
+    found = jax.jit(smoothness.squared_norm)(operators.differences(d), np.zeros(()))
     exact = 2 + 2 * np.cos(np.pi / d)
     assert exact <= found <= 1.05 * exact
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _control
-from .._pytree import Pytree
-from .._settings import BLOCK_ENTRIES, COPY_ENTRIES
+from .._base import control
+from .._base.pytree import Pytree
+from .._base.settings import BLOCK_ENTRIES, COPY_ENTRIES
 
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -89,7 +89,7 @@ def exact_means(X: Rows, weights: Array, shifted: Array | bool = True) -> Array:
     def refine(_: Any, means: Array) -> Array:
         return jnp.where(shifted, means + X.centred(means).rmatvec(weights), 0)
 
-    return _control.fori_loop(0, 2, refine, jnp.zeros(X.shape[1], X.dtype))
+    return control.fori_loop(0, 2, refine, jnp.zeros(X.shape[1], X.dtype))
 
 
 def full_columns(X: Rows, stored: Rows, weights: Array) -> Array:
@@ -112,7 +112,7 @@ def locate(mass: Array, fractions: Array) -> Array:
         reached = cumulative.at[trial - 1].get(mode="clip", wrap_negative_indices=False)
         return jnp.where((reached < wanted) & (trial <= last), trial, below)
 
-    return _control.fori_loop(0, bits, set_bit, jnp.zeros(fractions.shape, np.int32))
+    return control.fori_loop(0, bits, set_bit, jnp.zeros(fractions.shape, np.int32))
 
 
 def running_sum(values: Array) -> Array:
@@ -135,7 +135,7 @@ def fold_blocks(n: int, size: int, step: Callable[[Any, Array, Array], Any], sta
         first = jnp.minimum(block * size, n - size)
         return step(carry, first, first + jnp.arange(size) >= block * size)
 
-    return body(0, start) if size == n else _control.fori_loop(0, -(-n // size), body, start)
+    return body(0, start) if size == n else control.fori_loop(0, -(-n // size), body, start)
 
 
 def block_rows(shape: tuple[int, int], at_least: int = 1) -> int:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._mesh import row_axes
-from .._pytree import cast_floats, is_traced
+from .._base.mesh import row_axes
+from .._base.pytree import cast_floats, is_traced
 from . import inputs, sparse
 from .base import Rows
 from .dense import DenseRows

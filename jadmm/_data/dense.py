@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._settings import COPY_ENTRIES, GRAM_ROWS, MEMORY_ENTRIES
+from .._base.settings import COPY_ENTRIES, GRAM_ROWS, MEMORY_ENTRIES
 from .base import Rows, block_rows, exact_means, fold_blocks
 
 # Columns up to which X^T r is quicker as a sum than as a product.

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._mesh import compiler_shards, is_spread
-from .._pytree import is_traced
+from .._base.mesh import compiler_shards, is_spread
+from .._base.pytree import is_traced
 
 MAX_INDEX = np.iinfo(np.int32).max
 REAL = (int, float, np.integer, np.floating, np.bool_)

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _control
+from .._base import control
+from .._base.pytree import Pytree, full_precision
+from .._base.settings import EIGENVALUE_MARGIN
 from .._linalg import divide, largest, noise, top_eigenvalue
-from .._pytree import Pytree, full_precision
-from .._settings import EIGENVALUE_MARGIN
 from .base import Rows
 
 
@@ -62,7 +62,7 @@ def _squared_norms(apply: Callable[[Array], Array], p: int, d: int, dtype: Any) 
         z = 12**0.5 * (noise((d,), dtype, k) - 0.5)  # signs alone could cancel in every probe
         return halves.at[k % 2].add(apply(z) ** 2 / probes)
 
-    halves = _control.fori_loop(0, 2 * probes, add, jnp.zeros((2, p), dtype))
+    halves = control.fori_loop(0, 2 * probes, add, jnp.zeros((2, p), dtype))
     squares = halves.mean(axis=0)
     seen = squares > 0
     logs = jnp.log(jnp.where(seen[None, :], halves + squares[None, :] / probes, 1))

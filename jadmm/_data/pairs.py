@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _control
-from .._settings import GRAM_ROWS
+from .._base import control
+from .._base.settings import GRAM_ROWS
 from .base import UNCHECKED
 
 
@@ -45,9 +45,9 @@ def gram_by_pairs(X: Any, weights: Array) -> Array:
             return kept, ends[-1], total
 
         blocks, zero = -(-length // size), jnp.zeros_like(length)
-        return gap + 1, *_control.fori_loop(zero, blocks, add_block, (listed, zero, total))
+        return gap + 1, *control.fori_loop(zero, blocks, add_block, (listed, zero, total))
 
     listed = jnp.minimum(jnp.arange(count + size, dtype=np.int32), count - 1)
     start = np.int32(0), listed, np.int32(count), jnp.zeros(d * d, X.dtype)
-    half = _control.while_loop(lambda carry: carry[2] > 0, one_round, start)[-1].reshape(d, d)
+    half = control.while_loop(lambda carry: carry[2] > 0, one_round, start)[-1].reshape(d, d)
     return half + half.T

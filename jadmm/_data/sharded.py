@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
-from .._mesh import shard_count
-from .._pytree import static
+from .._base.mesh import shard_count
+from .._base.pytree import static
 from .base import Rows, exact_means, full_columns
 from .dense import DenseRows
 from .sparse import SparseRows

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._pytree import full_precision, static
-from .._settings import CACHE_ENTRIES, DENSE_SPEEDUP, GRAM_ROWS, MAX_BANDWIDTH
+from .._base.pytree import full_precision, static
+from .._base.settings import CACHE_ENTRIES, DENSE_SPEEDUP, GRAM_ROWS, MAX_BANDWIDTH
 from .base import UNCHECKED, Rows, block_rows, fold_blocks, full_columns
 from .dense import DenseRows
 from .pairs import gram_by_pairs, mean_square_length

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._pytree import full_precision, is_traced
+from .._base.pytree import full_precision, is_traced
 
 # Up to this many numbers in the data, and in a d x d matrix, a solve takes milliseconds even
 # without XLA's optimiser, which would take seconds.

@@ -14,13 +14,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 
-from .._certificate import default_tol
 from .._kkt import Beta
 from .._linalg import Map, epsilon
 from .._linalg.gmres import gmres
-from .._polish.pattern import AIM_DIGITS
 from .._problem import Point, Problem
-from .._report import Report
+from .._verify.certificate import default_tol
+from .._verify.polish.pattern import AIM_DIGITS
+from .._verify.report import Report
 from ..losses._kinked import kinked_loss
 from ..methods._admm import admm_steps
 from .tangents import ACCEPTED, partial_jvp

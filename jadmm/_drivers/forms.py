@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.lax import stop_gradient
 
-from .._certificate import Test, test_for
 from .._kkt import from_all_rows
 from .._linalg import epsilon, positive
 from .._problem import Point, Problem
-from .._report import Report, report_at
+from .._verify.certificate import Test, test_for
+from .._verify.report import Report, report_at
 from ..losses._kinked import Smoothing, is_kinked
 from ..methods import Method
-from ..methods.auto import form_for
+from ..methods.default.auto import form_for
 
 Stages = tuple[Method[Any], ...]
 

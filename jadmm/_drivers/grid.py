@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _control
-from .._certificate import default_tol
+from .._base import control
+from .._base.pytree import choose, is_traced
+from .._base.settings import KRYLOV_STEPS, MAX_EPOCHS
 from .._data import inputs
 from .._kkt import Beta, Hessian
 from .._kkt.dense import DenseHessian
@@ -16,12 +17,11 @@ from .._kkt.sparse import SparseHessian
 from .._linalg import divide, epsilon, largest
 from .._linalg.krylov import conjugate_gradients
 from .._problem import Problem, named_terms
-from .._pytree import choose, is_traced
-from .._settings import KRYLOV_STEPS, MAX_EPOCHS
+from .._problem.terms import naming
 from .._solution import ConvergenceWarning
-from .._terms import naming
+from .._verify.certificate import default_tol
 from ..methods import auto
-from ..methods.auto import form_for
+from ..methods.default.auto import form_for
 from ..penalties import Penalty
 from .compiling import driver
 from .solve import check_arguments, unpolished_solve
@@ -124,7 +124,7 @@ def _zeroing_strength(problem: Problem) -> tuple[Array, Array]:
         )
         zero = _vanishes(problem.penalty, solution.y)
         lowering = zero & ~old.near
-        least = _control.cond(
+        least = control.cond(
             lowering, _least_dual_norm, lambda *_: 0 * guess, problem, solution.dual
         )
         strength = jnp.where(zero, old.strength, old.strength * old.factor)
@@ -138,7 +138,7 @@ def _zeroing_strength(problem: Problem) -> tuple[Array, Array]:
         )
 
     start = _Search(guess, LEAP + 0 * guess, no, no, jnp.zeros((), int))
-    last = _control.while_loop(lambda s: ~s.found & (s.attempts < ATTEMPTS), attempt, start)
+    last = control.while_loop(lambda s: ~s.found & (s.attempts < ATTEMPTS), attempt, start)
     return last.strength, last.found
 
 
@@ -188,7 +188,7 @@ def _bisected(problem: Problem, place: int) -> tuple[Array, Array]:
     def is_wide(bracket: _Bracket) -> Array:
         return (bracket.high > width * bracket.low) & (bracket.attempts < ATTEMPTS)
 
-    last = _control.while_loop(is_wide, attempt, start)
+    last = control.while_loop(is_wide, attempt, start)
     found = last.high < jnp.inf
     # If no strength is needed at all, any grid will do.
     return jnp.where(found & (last.low > 0), margin * last.high, guess), found
@@ -224,4 +224,4 @@ def _least_dual_norm(problem: Problem, dual: Array) -> Array:
         return weights, jnp.where(valid, jnp.minimum(best, penalty.zeroing_factor(u)), best)
 
     # After 20 rounds the norm is within a few percent of the least.
-    return _control.fori_loop(0, 20, reweight, (jnp.ones_like(dual), best))[1]
+    return control.fori_loop(0, 20, reweight, (jnp.ones_like(dual), best))[1]

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from .._problem import Point, Problem
-from .._sharing import can_share, head_start
 from .._solution import Solution, Status
 from ..methods._base import Method, begin
 from .log import Answer, first_log, solution_of
 from .search import Search, Settings
+from .sharing import can_share, head_start
 
 # The head start counts as one epoch, but may take as many steps as this many.
 LEAST_EPOCHS = 16

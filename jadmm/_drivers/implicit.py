@@ -18,22 +18,22 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 
-from .. import _control
-from .._certificate import default_tol
+from .._base import control
+from .._base.pytree import Pytree, full_precision, static
 from .._kkt import Factor, Hessian
 from .._linalg import divide, dot, largest
-from .._polish import Contact, Pattern, Split, pattern_at, split_at
-from .._polish.pattern import Step
 from .._problem import Point, Problem
-from .._pytree import Pytree, full_precision, static
-from .._report import Report, report_at
-from .._sharing import Linear, can_share, shared_step
 from .._solution import Solution, Status
+from .._verify.certificate import default_tol
+from .._verify.polish import Contact, Pattern, Split, pattern_at, split_at
+from .._verify.polish.pattern import Step
+from .._verify.report import Report, report_at
 from ..losses._kinked import Smoothing, kinked_loss
 from ..losses._linear import LinearLoss
 from ..operators._entrywise import single_entry_rows
 from .fixed_point import by_fixed_point
 from .forms import completed, report_of
+from .sharing import Linear, can_share, shared_step
 from .tangents import ACCEPTED, partial_jvp, pinned
 
 Solver = Callable[[Array, list[Array]], Step]
@@ -149,8 +149,8 @@ def _shared_first(
     assert isinstance(loss, LinearLoss)
     system = Linear(report.point.x, loss.origin, contact, rows.held, a, b[0])
     quick = shared_step(problem, system, aim)
-    return _control.cond(
-        _control.any_lane(~(quick.error <= aim)),
+    return control.cond(
+        control.any_lane(~(quick.error <= aim)),
         lambda: pattern.factored(hessian).full_step(a, b),
         lambda: quick,
     )

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _control
+from .._base import control
+from .._base.pytree import Pytree, choose, static
+from .._base.settings import DENSE_SPEEDUP, MEMORY_ENTRIES
 from .._data import DenseRows, SparseRows
 from .._data.dense import CentredRows
 from .._problem import Point, Problem
-from .._pytree import Pytree, choose, static
-from .._settings import DENSE_SPEEDUP, MEMORY_ENTRIES
 from .._solution import Solution
 from ..losses._cox import Cox
 from ..losses._linear import LinearLoss
@@ -230,7 +230,7 @@ def _in_turn(step: Callable[[Any, Array], tuple[Any, Any]], start: Any, rows: np
     """The outputs of `lax.scan`, with no loop for one row."""
     if len(rows) == 1:
         return jax.tree.map(lambda leaf: leaf[None], step(start, jnp.asarray(rows[0]))[1])
-    return _control.scan(step, start, jnp.asarray(rows))[1]
+    return control.scan(step, start, jnp.asarray(rows))[1]
 
 
 def _next_start(start: Mapping[str, Array], found: Solution) -> dict[str, Array]:

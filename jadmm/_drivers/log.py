@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jax.lax import stop_gradient
 
-from .._certificate import Test
-from .._certificate.verdict import VIOLATION_DIGITS
 from .._linalg import epsilon
 from .._problem import Point, Problem
-from .._report import value_rounding
 from .._solution import History, SavedState, Solution, Status
+from .._verify.certificate import Test
+from .._verify.certificate.verdict import VIOLATION_DIGITS
+from .._verify.report import value_rounding
 from ..methods._base import Method, State
 from .progress import Bar
 

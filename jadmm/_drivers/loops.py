@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from .. import _control
-from .._certificate import default_tol
+from .._base import control
+from .._base.pytree import choose
 from .._problem import Point, Problem
-from .._pytree import choose
 from .._solution import Solution
+from .._verify.certificate import default_tol
 from ..methods._base import Method, State, advance, begin
 from .forms import Forms, Stages, completed
 from .head_start import after_head_start, wants_head_start
@@ -43,7 +43,7 @@ def until_converged(
             return choose(over, before, found)
 
         over = is_final(earlier(), settings.max_epochs)
-        return _control.cond(_control.any_lane(~over), go_on, earlier)
+        return control.cond(control.any_lane(~over), go_on, earlier)
 
     def given(solution: Solution) -> Callable[[], Solution]:
         return lambda: solution
@@ -88,7 +88,7 @@ def for_epochs(
 
     log = first_log(epochs, dtype)
     if epochs:
-        state, log = _control.fori_loop(0, epochs, epoch, (state, log))
+        state, log = control.fori_loop(0, epochs, epoch, (state, log))
 
     point, gap, tol = Point(*method.output(state)), log.estimate, jnp.asarray(-1, dtype)
     if check:

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._certificate import Test, test_for
+from .._base.program import Bound
+from .._base.pytree import cast_floats, full_precision
+from .._base.settings import COPY_ENTRIES, ROUNDING_UNITS
 from .._problem import Point, Problem
-from .._program import Bound
-from .._pytree import cast_floats, full_precision
-from .._settings import COPY_ENTRIES, ROUNDING_UNITS
 from .._solution import Solution, Status
+from .._verify.certificate import Test, test_for
 from ..methods import Method
-from ..methods.auto import Auto
+from ..methods.default.auto import Auto
 from .compiling import is_outermost
 from .forms import report_of
 

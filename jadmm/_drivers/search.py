@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _control, _polish
-from .._certificate import Verdict, default_tol
-from .._certificate.verdict import relative
+from .._base import control
+from .._base.pytree import choose
 from .._kkt import Factor, blank
 from .._linalg import divide
 from .._problem import Point
-from .._pytree import choose
-from .._report import Pool, Report
 from .._solution import Solution, Status
+from .._verify import polish as _polish
+from .._verify.certificate import Verdict, default_tol
+from .._verify.certificate.verdict import relative
+from .._verify.report import Pool, Report
 from ..losses._kinked import Smoothing
 from ..methods._base import Method, State, advance, begin
 from . import sharpening
@@ -95,7 +96,7 @@ class Search:
     ) -> tuple[Solution, Linearisation]:
         """From the `saved` start. An `earlier` stage's epochs count, and its proof stands."""
         progress, tests = self._start(key, saved, earlier)
-        progress, tests = _control.while_loop(
+        progress, tests = control.while_loop(
             lambda carry: carry[1].status == RUNNING,
             lambda carry: self._tested(self._epochs(*carry), carry[1]),
             (progress, tests),
@@ -190,7 +191,7 @@ class Search:
             new = _Progress(state, log, self._lowest(old.lowest, state, log.objective))
             return new if turn is None else choose(turn, new, old)
 
-        return _control.while_loop(untested, epoch, progress)
+        return control.while_loop(untested, epoch, progress)
 
     def _tested(self, progress: _Progress, old: _Tests) -> tuple[_Progress, _Tests]:
         """Polishes and judges the method's point, and decides whether to go on."""

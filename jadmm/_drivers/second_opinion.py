@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._certificate import default_tol
 from .._problem import Problem
 from .._solution import SavedState, Solution, Status
+from .._verify.certificate import default_tol
 from ..losses._kinked import is_kinked
 from ..methods import Method
-from ..methods.auto import Auto
+from ..methods.default.auto import Auto
 from .compiling import is_outermost
 
 # The barrier needs 15 to 40 epochs where it succeeds.

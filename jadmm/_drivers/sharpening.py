@@ -4,13 +4,13 @@ Both solve by conjugate gradients, with a pass over X for each step. A sampled H
 half a digit in a step, and the exact one several.
 """
 
+from .._base.settings import CHEAP_COLUMNS, FEW_COLUMNS
 from .._kkt.dense import DenseHessian, dense_hessian
 from .._linalg import epsilon
-from .._polish.pattern import DAMPING_DIGITS
 from .._problem import Problem
-from .._report import Pool, Report
-from .._settings import CHEAP_COLUMNS, FEW_COLUMNS
-from .._structure import is_tall
+from .._problem.structure import is_tall
+from .._verify.polish.pattern import DAMPING_DIGITS
+from .._verify.report import Pool, Report
 from ..losses._base import Curvature
 from ..losses._linear import LinearLoss
 

@@ -7,16 +7,16 @@ from typing import Any
 import jax
 from jax import Array
 
-from .._certificate import absolute_bound, default_tol, has_dual
+from .._base.pytree import is_traced
+from .._base.settings import MAX_EPOCHS
 from .._data import inputs
 from .._problem import Point, Problem
-from .._pytree import is_traced
-from .._settings import MAX_EPOCHS
 from .._solution import ConvergenceWarning, Solution, Status
+from .._verify.certificate import absolute_bound, default_tol, has_dual
 from ..losses._kinked import Smoothing
 from ..methods import Method, auto
 from ..methods._base import as_key, begin
-from ..methods.auto import Auto
+from ..methods.default.auto import Auto
 from . import second_opinion
 from .compiling import driver, is_outermost
 from .forms import Stages, forms_of, report_of, stages_of, without_worse_start

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._base.pytree import is_traced
 from .._data import inputs
 from .._problem import Problem, named_terms
-from .._pytree import is_traced
-from .._report import Pool
+from .._problem.terms import naming
 from .._solution import Solution
-from .._terms import naming
+from .._verify.report import Pool
 from ..losses._build import one_hot
 from ..losses._linear import LinearLoss
 from ..methods import Method

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.pytree import Pytree
 from .._linalg import divide, epsilon, largest
 from .._problem import Problem
-from .._pytree import Pytree
 from ..losses._base import Curvature
 from ..operators import Operator
 from ..operators._entrywise import squares_times

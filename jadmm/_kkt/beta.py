@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._linalg import divide, epsilon, root
 from .._problem import Problem
-from .._structure import is_entrywise
+from .._problem.structure import is_entrywise
 from ..penalties._base import one_block
 
 # The share of its digits that `along` may lose to `across`, as it is left by their difference.

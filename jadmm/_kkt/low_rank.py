@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _control
+from .._base import control
+from .._base.settings import ROUNDING_UNITS
 from .._linalg import divide, epsilon, noise, positive
 from .._problem import Problem
-from .._settings import ROUNDING_UNITS
 from ..losses import Loss
 from ..losses._base import Curvature
 from ..losses._cox import RiskCurvature
@@ -148,7 +148,7 @@ def _leading_directions(
         sparse = curvature.loss.storage.is_sparse
         return tests, lax.map(apply, tests) if sparse else jax.vmap(apply)(tests)
 
-    tests, images = _control.fori_loop(0, iterations, iterate, (basis, basis))
+    tests, images = control.fori_loop(0, iterations, iterate, (basis, basis))
     shift = 10 * epsilon(images) * (jnp.linalg.norm(images) + 1)
     images = images + shift * tests
     values, vectors = jnp.linalg.eigh(tests @ images.T)
@@ -167,4 +167,4 @@ def _orthonormal(rows: Array) -> Array:
             row = row - (done @ row) @ done
         return done.at[k].set(divide(row, jnp.linalg.norm(row)))
 
-    return _control.fori_loop(0, len(rows), add, jnp.zeros_like(rows))
+    return control.fori_loop(0, len(rows), add, jnp.zeros_like(rows))

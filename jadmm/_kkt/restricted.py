@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.pytree import Pytree
 from .._data import DenseRows, SparseRows
 from .._linalg import positive
 from .._problem import Problem
-from .._pytree import Pytree
-from .._structure import Scattered, shapes_of
+from .._problem.structure import Scattered, shapes_of
 from ..losses._base import Curvature
 from ..operators import Operator
 from ..operators._composite import Stack

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _control
+from .._base import control
 from .._linalg import divide, noise, positive, rounded
 from ..losses import Loss
 from ..losses._base import Curvature, Snapshot
@@ -84,7 +84,7 @@ def draw_from_tall(
         sample, diagonal = draw_by_diagonal(loss.curvature(snapshot, floor, reach), shape, seed)
         return sample.rows.astype(np.int32), sample.scales, diagonal
 
-    rows, scales, diagonal = _control.cond(uniformly, evenly, by_importance)
+    rows, scales, diagonal = control.cond(uniformly, evenly, by_importance)
     rows = rows.ravel()
     drawn = snapshot._replace(predictions=snapshot.predictions[rows])
     own_reach = None if loss.is_quadratic else reach[rows]

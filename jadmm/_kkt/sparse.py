@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._base.settings import ROUNDING_UNITS
 from .._data import SparseRows
 from .._linalg import epsilon, positive, rounded
 from .._linalg.banded import band_solver
@@ -13,8 +14,7 @@ from .._linalg.chain import Riccati, riccati_solver
 from .._linalg.cholesky import Cholesky, cholesky_solver
 from .._linalg.multifrontal import FrontFactors
 from .._problem import Problem
-from .._settings import ROUNDING_UNITS
-from .._structure import chain_order, has_diagonal_curvature
+from .._problem.structure import chain_order, has_diagonal_curvature
 from ..losses._base import Curvature
 from ..losses._curvature import RowCurvature
 from ..losses._kinked import is_kinked

@@ -9,11 +9,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.settings import ROUNDING_UNITS
 from .._data import DenseRows, SparseRows
 from .._linalg import dot, epsilon
 from .._linalg.cholesky import inverse_factor
 from .._problem import Problem
-from .._settings import ROUNDING_UNITS
 from ..losses._base import Curvature
 from .base import Factor
 from .beta import Beta, block_max

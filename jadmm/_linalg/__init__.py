@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _control
-from .._settings import STAGE
+from .._base import control
+from .._base.settings import STAGE
 
 Map = Callable[[Array], Array]
 
@@ -107,5 +107,5 @@ def top_eigenvalue(apply: Map, size: int, dtype: Any) -> Array:
         return divide(image, root(image @ image))
 
     # These steps come within a few percent even of a tightly clustered eigenvalue.
-    vector = _control.fori_loop(0, 60, iterate, noise((size,), dtype) - 0.5)
+    vector = control.fori_loop(0, 60, iterate, noise((size,), dtype) - 0.5)
     return vector @ apply(vector)

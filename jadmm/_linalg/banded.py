@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _control
-from .._pytree import Pytree
+from .._base import control
+from .._base.pytree import Pytree
 from . import epsilon
 
 
@@ -51,7 +51,7 @@ def band_solver(bands: Array, least_pivots: Array) -> BandFactor:
         return (factors, *earlier[:-1]), factors
 
     one, zero = jnp.ones((), bands.dtype), jnp.zeros((), bands.dtype)
-    _, (pivots, *lower) = _control.scan(
+    _, (pivots, *lower) = control.scan(
         eliminate, ((one, *[zero] * width),) * width, (*bands, least_pivots)
     )
     upper = [jnp.roll(band, -k) for k, band in enumerate(lower, start=1)]
@@ -66,4 +66,4 @@ def _substitute(bands: Sequence[Array], vector: Array, reverse: bool = False) ->
         return (value, *earlier[:-1]), value
 
     start = (jnp.zeros((), vector.dtype),) * len(bands)
-    return _control.scan(step, start, (vector, *bands), reverse=reverse)[1]
+    return control.scan(step, start, (vector, *bands), reverse=reverse)[1]

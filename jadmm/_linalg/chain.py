@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from .. import _control
-from .._pytree import Pytree
+from .._base import control
+from .._base.pytree import Pytree
 
 UNCHECKED: dict[str, Any] = {"allow_negative_indices": False}
 
@@ -42,9 +42,9 @@ class Riccati(Pytree):
             return [*ahead[:-1], ahead[-1] + w], (s[0], w)
 
         rows = v, jnp.pad(r, (0, k)), self.gains, self.spacings
-        q, pulls = _control.scan(backward, [jnp.zeros((), v.dtype)] * k, rows, reverse=True)
+        q, pulls = control.scan(backward, [jnp.zeros((), v.dtype)] * k, rows, reverse=True)
         start = list(cho_solve((self.first, False), jnp.stack(q)))
-        x, w = _control.scan(forward, start, (pulls * self.inverses, self.gains, self.spacings))[1]
+        x, w = control.scan(forward, start, (pulls * self.inverses, self.gains, self.spacings))[1]
         return x, w[: len(r)]
 
 
@@ -77,7 +77,7 @@ def riccati_solver(h: Array, beta: Array, gaps: Array | None = None) -> Riccati:
         return (rest + corner) + (up + left), row
 
     weights = jnp.pad(beta, (0, k), constant_values=1)
-    P, rows = _control.scan(
+    P, rows = control.scan(
         eliminate, jnp.zeros((k, k), h.dtype), (h, weights, spacings), reverse=True
     )
     inverses = 1 / (weights + rows[:, last])
@@ -128,11 +128,11 @@ def total_variation_signs(h: Array, v: Array, strengths: Array) -> Array:
     knots, at = jnp.zeros((2 * n + 4, 3), h.dtype), np.array([0, n + 2, n + 1], np.int32)
     start = knots, jnp.zeros(2 * n, h.dtype), at, lines[0], knots[0]
     lower, upper = (
-        _control.while_loop(lambda carry: carry[2][0] < 2 * n, step, start)[1].reshape(n, 2).T
+        control.while_loop(lambda carry: carry[2][0] < 2 * n, step, start)[1].reshape(n, 2).T
     )
 
     def follow(later: Array, limits: Any) -> tuple[Array, Array]:
         x = jnp.clip(later, *limits)
         return x, jnp.sign(later - x)
 
-    return _control.scan(follow, lower[-1], (lower, upper), reverse=True)[1][:-1]
+    return control.scan(follow, lower[-1], (lower, upper), reverse=True)[1][:-1]

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _control
-from .._pytree import Pytree, full_precision
+from .._base import control
+from .._base.pytree import Pytree, full_precision
 from . import epsilon
 
 # After a call on more rows than the first, LAPACK's threads spin and starve XLA's own, which slows
@@ -48,7 +48,7 @@ def inverse_factor(matrix: Array) -> Array:
         return ~(attempt[1][-1, -1] > 0) & (attempt[0] < 1)
 
     first = jnp.asarray(4 * epsilon(matrix), matrix.dtype)
-    return _control.while_loop(failed, retry, (first, jnp.zeros_like(padded)))[1][:d, :d]
+    return control.while_loop(failed, retry, (first, jnp.zeros_like(padded)))[1][:d, :d]
 
 
 def _by_library(matrix: Array) -> Array:
@@ -81,7 +81,7 @@ def _by_blocks(matrix: Array, blocks: int) -> Array:
         work = lax.dynamic_update_slice_in_dim(work, zeros, first, axis=1)
         return lax.dynamic_update_slice_in_dim(work, row, first, axis=0)
 
-    return _control.fori_loop(0, blocks, eliminate, jnp.zeros_like(matrix))
+    return control.fori_loop(0, blocks, eliminate, jnp.zeros_like(matrix))
 
 
 @inverse_factor.defjvp

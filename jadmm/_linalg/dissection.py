@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from .._settings import LEAF
+from .._base.settings import LEAF
 
 
 class Stage(NamedTuple):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from .. import _control
-from .._pytree import choose
+from .._base import control
+from .._base.pytree import choose
 from . import Map, divide, epsilon
 
 
@@ -32,7 +32,7 @@ def gmres(apply: Map, target: Array, tol: float) -> tuple[Array, Array]:
         return (jnp.linalg.norm(residual) > tol) & improving & (cycles < 50)
 
     start = (jnp.zeros_like(unit), unit, jnp.asarray(True), jnp.asarray(0))
-    w, residual, *_ = _control.while_loop(unsolved, cycle, start)
+    w, residual, *_ = control.while_loop(unsolved, cycle, start)
     return w * size, residual
 
 
@@ -66,6 +66,6 @@ def _cycle(apply: Map, residual: Array, tol: float) -> Array:
     basis = jnp.zeros((count + 1, len(residual)), dtype).at[0].set(divide(residual, length))
     identities = (jnp.eye(n, dtype=dtype) for n in (count, count + 1))
     start = (jnp.asarray(0), basis, *identities, jnp.asarray(True))
-    k, basis, R, rotation, _ = _control.while_loop(lambda carry: carry[-1], extend, start)
+    k, basis, R, rotation, _ = control.while_loop(lambda carry: carry[-1], extend, start)
     projected = jnp.where(jnp.arange(count) < k, length * rotation[:count, 0], 0)
     return solve_triangular(R, projected) @ basis[:count]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _control
-from .._pytree import choose
+from .._base import control
+from .._base.pytree import choose
 from . import Map, divide, dot
 
 T = TypeVar("T")
@@ -69,4 +69,4 @@ def factored_cg(
     zero = jnp.zeros((), target.dtype)
     none, steps = jnp.zeros_like(target), jnp.zeros((), np.int32)
     start = _Progress(first, first, zero + jnp.inf, none, zero, steps)
-    return _control.while_loop(lambda progress: progress.steps < max_steps, step, start).best
+    return control.while_loop(lambda progress: progress.steps < max_steps, step, start).best

@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array, lax
 
-from .._pytree import Pytree
-from .._settings import ROUNDING_UNITS
+from .._base.pytree import Pytree
+from .._base.settings import ROUNDING_UNITS
 from . import epsilon
 from .dissection import Stage, padded_size
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _control
+from .._base import control
 
 # Up to this length one loop runs about as fast as two short ones, and compiles in half the time.
 SHORT = 512
@@ -67,4 +67,4 @@ def _in_turn(factors: Array, values: Array, ring: Semiring) -> tuple[Array, Arra
         return new, new
 
     start = jnp.full_like(factors[0], ring.one), jnp.full_like(values[0], ring.zero)
-    return _control.scan(step, start, (factors, values))[1]
+    return control.scan(step, start, (factors, values))[1]

@@ -13,9 +13,9 @@ from sklearn.base import BaseEstimator, is_regressor
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, check_X_y, column_or_1d, validate_data
 
-from .._certificate import default_tol
 from .._data import inputs
 from .._data.convert import checked_csr, is_scipy_sparse
+from .._verify.certificate import default_tol
 from . import _factors, _summary
 from ._graph import Graph, check_learnable, given_graph, learned_graph, unweighted
 from ._losses import HostLoss, RowLoss

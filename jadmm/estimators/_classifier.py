@@ -9,7 +9,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
-from .._settings import MAX_EPOCHS
+from .._base.settings import MAX_EPOCHS
 from ._base import GraphGuided, OneStrength, setting
 from ._cross_validation import CrossValidated
 from ._losses import Hinge, HostLoss, HuberHinge, Logistic, Multinomial

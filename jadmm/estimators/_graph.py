@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from .. import graphs
+from .._base.settings import DENSE_LIMIT
 from .._data import inputs
-from .._settings import DENSE_LIMIT
 
 KINDS = (
     '"learn", None, pairs of column numbers or names, an adjacency matrix, a networkx graph or '

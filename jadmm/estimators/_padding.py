@@ -11,9 +11,9 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from .._base.settings import CHEAP_COLUMNS, COPY_ENTRIES, DENSE_SPEEDUP
 from .._data import Rows, SparseRows, as_rows
 from .._data.inputs import to_device
-from .._settings import CHEAP_COLUMNS, COPY_ENTRIES, DENSE_SPEEDUP
 
 # Stored entries up to which X is copied and padded. Beyond, solving outweighs compiling.
 SMALL = 2**20

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._settings import BLOCK_ENTRIES, ROUNDING_UNITS
+from .._base.settings import BLOCK_ENTRIES, ROUNDING_UNITS
 from ._graph import Graph
 
 

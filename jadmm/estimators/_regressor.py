@@ -10,8 +10,8 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 
+from .._base.settings import MAX_EPOCHS
 from .._data import inputs
-from .._settings import MAX_EPOCHS
 from . import _survival
 from ._base import Data, GraphGuided, OneStrength, checked_offset, checked_weights, setting
 from ._cross_validation import CrossValidated, FoldScorer

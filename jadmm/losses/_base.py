@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.pytree import Pytree, full_precision
 from .._data import Rows, inputs
 from .._data.base import locate
 from .._linalg import dot, total
-from .._pytree import Pytree, full_precision
 
 
 class Snapshot(NamedTuple):

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._base.pytree import Function, cast_floats, is_traced
 from .._data import as_rows, inputs
-from .._pytree import Function, cast_floats, is_traced
 from ._cox import Cox
 from ._family import Family
 from ._linear import LinearLoss

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _control
+from .._base import control
+from .._base.pytree import describe, full_precision, static
+from .._base.settings import CPU_LANES, GRAM_ROWS, ROUNDING_UNITS
 from .._data import DenseRows, Rows, SparseRows
 from .._linalg import dot, epsilon, root, total
 from .._linalg.running import LOG_SUM, previous, running, running_back
-from .._pytree import describe, full_precision, static
-from .._settings import CPU_LANES, GRAM_ROWS, ROUNDING_UNITS
 from ._base import Curvature, Loss, Snapshot, Storage
 from ._risk_sets import Hazards, RiskSets, Weighing, hazards, weighing
 
@@ -231,14 +231,14 @@ class RiskCurvature(Curvature):
                 return matrix + _gram(ties, means - own), own[-1]
 
             if sets.efron:
-                matrix, before = _control.cond(has_ties, with_ties, lambda: (matrix, before))
+                matrix, before = control.cond(has_ties, with_ties, lambda: (matrix, before))
             return (matrix + _gram(rows, values - earlier), means[-1], before), None
 
         arrays = sets.order, sets.first, self.kept, self.new, self.rows, self.ties
         blocks = [jnp.pad(each, (0, count * size - n)).reshape(count, size) for each in arrays]
         zero = jnp.zeros(d, X.dtype)
         start = jnp.zeros((d, d), X.dtype), zero, zero
-        return _control.scan(add, start, (size * jnp.arange(count), blocks))[0][0]
+        return control.scan(add, start, (size * jnp.arange(count), blocks))[0][0]
 
     def root(self) -> Array:
         """A dense R, with up to 1.5 n rows, for which H = R^T R + l2 I."""

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlog1py
 
+from .._base.pytree import Function
 from .._data import inputs
 from .._linalg import divide
-from .._pytree import Function
 from ._family import Family
 
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.pytree import Pytree
 from .._data import inputs
 from .._linalg import divide, epsilon
-from .._pytree import Pytree
 
 
 class Family(Pytree):

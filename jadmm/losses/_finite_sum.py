@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._base.pytree import Function, describe, static
+from .._base.settings import CPU_LANES
 from .._data.base import block_rows, fold_blocks
 from .._linalg import divide, noise
-from .._pytree import Function, describe, static
-from .._settings import CPU_LANES
 from ._base import Curvature, Loss, Snapshot, Storage
 
 

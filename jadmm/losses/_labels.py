@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import xlog1py, xlogy
 
-from .. import _control
+from .._base import control
 from .._data import inputs
 from .._linalg import epsilon
 from ._family import Family
@@ -73,7 +73,7 @@ def _entropy_prox(m: Array, step: Array) -> Array:
     fixed = lax.stop_gradient((m, step))
     start = jnp.minimum(fixed[0] / fixed[1], 0)
     # Twenty steps give full precision for steps down to 1e-8.
-    w = newton(_control.fori_loop(0, 20, lambda _, w: newton(w, *fixed), start), m, step)
+    w = newton(control.fori_loop(0, 20, lambda _, w: newton(w, *fixed), start), m, step)
     return jax.nn.sigmoid(jnp.where(flip, -w, w))
 
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.pytree import describe, static
 from .._data import DenseRows, Rows, SparseRows, WithOnes
 from .._linalg import diagonal_of, divide, epsilon
-from .._pytree import describe, static
 from ._base import Loss, Snapshot, Storage
 from ._curvature import RowCurvature
 from ._family import Family

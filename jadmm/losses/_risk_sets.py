@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.pytree import Pytree, is_traced, static
 from .._data import inputs
 from .._linalg import divide
 from .._linalg.running import MAXIMUM, previous, running, running_back
-from .._pytree import Pytree, is_traced, static
 
 
 class RiskSets(Pytree):

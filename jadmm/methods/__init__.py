@@ -1,15 +1,15 @@
 """Update rules for `solve` and `run`. Every setting left out is derived from the problem."""
 
 from ._base import Method, State
-from .asvrg import asvrg, asvrg_strongly_convex
-from .auto import auto, preconditioned_asvrg, prox_newton
-from .batch import batch
-from .opg import opg
-from .sag import sag
-from .scas import scas
-from .sdca import sdca
-from .stoc import stoc
-from .svrg import svrg
+from .default.auto import auto, preconditioned_asvrg, prox_newton
+from .published.asvrg import asvrg, asvrg_strongly_convex
+from .published.batch import batch
+from .published.opg import opg
+from .published.sag import sag
+from .published.scas import scas
+from .published.sdca import sdca
+from .published.stoc import stoc
+from .published.svrg import svrg
 
 __all__ = [
     "Method",

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.settings import EIGENVALUE_MARGIN
 from .._linalg import peak, top_eigenvalue
 from .._problem import Problem
-from .._settings import EIGENVALUE_MARGIN
 
 
 class Admm(NamedTuple):

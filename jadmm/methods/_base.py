@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.pytree import Pytree, cast_floats, full_precision
+from .._base.settings import MEMORY_ENTRIES
 from .._linalg import epsilon, positive
 from .._problem import Point, Problem
-from .._pytree import Pytree, cast_floats, full_precision
-from .._report import Pool, Report, report_at
-from .._settings import MEMORY_ENTRIES
+from .._verify.report import Pool, Report, report_at
 
 
 class State(Pytree):

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._base.pytree import Function, is_traced
 from .._data import inputs
-from .._pytree import Function, is_traced
 from ._base import Operator, converted
 from ._checks import adjoint_fault, linearity_fault
 from ._composite import FromFunction, PerOutput, Stack

@@ -8,21 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.pytree import cast_floats, is_traced, overrides, static
+from .._base.settings import COPY_ENTRIES
 from .._data import DenseRows, SparseRows, as_rows, inputs
 from .._data.convert import checked_operator, is_scipy_sparse, operator_dtype
 from .._data.matrix_free import LinearMap, MatrixFreeRows, Sizes, measure
 from .._data.sparse import from_entries
-from .._pytree import cast_floats, is_traced, overrides, static
-from .._settings import COPY_ENTRIES
-from ._entries import (
-    Entries,
-    Triples,
-    as_scipy,
-    band,
-    dense_matrix,
-    in_row_order,
-    unordered,
-)
+from ._entries import Entries, Triples, as_scipy, band, dense_matrix, in_row_order, unordered
 
 
 class Operator(LinearMap):

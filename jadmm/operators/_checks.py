@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.pytree import cast_floats, full_precision
 from .._linalg import divide, noise
-from .._pytree import cast_floats, full_precision
 from ._base import Operator
 
 # Errors above this are faults. It leaves room for a function that works in float32 inside.

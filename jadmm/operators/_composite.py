@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.pytree import Function, static
+from .._base.settings import MAX_BANDWIDTH
 from .._data.sparse import from_entries
-from .._pytree import Function, static
-from .._settings import MAX_BANDWIDTH
 from ._base import Operator, Wrapper
 from ._entries import Entries, in_row_order, listed
 

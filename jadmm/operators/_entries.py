@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.pytree import cast_floats, full_precision, is_traced
+from .._base.settings import MAX_BANDWIDTH
 from .._data import DenseRows, SparseRows, inputs
 from .._data.convert import merged_entries
 from .._data.matrix_free import LinearMap, MatrixFreeRows
 from .._data.sparse import from_entries
-from .._pytree import cast_floats, full_precision, is_traced
-from .._settings import MAX_BANDWIDTH
 
 Entries = DenseRows | SparseRows | MatrixFreeRows
 Triples = tuple[Array, Array, Array]

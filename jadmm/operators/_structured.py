@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.pytree import static
+from .._base.settings import MAX_BANDWIDTH
 from .._data.base import UNCHECKED
-from .._pytree import static
-from .._settings import MAX_BANDWIDTH
 from ._base import Operator
 from ._entries import Triples, from_stencil
 

@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._base.pytree import static
 from .._data.base import Rows
-from .._pytree import static
 from ._base import Operator, Padded, Wrapper
 from ._composite import Stack
 from ._structured import Differences, ForwardDifferences, Identity

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.pytree import Function, is_traced
 from .._data import inputs
-from .._pytree import Function, is_traced
 from ._ball import L1Ball
 from ._base import Penalty
 from ._bounds import BoundedL1, Box

@@ -5,9 +5,9 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _control
+from .._base import control
+from .._base.settings import ROUNDING_UNITS
 from .._linalg import divide, epsilon, largest
-from .._settings import ROUNDING_UNITS
 from ._base import Penalty
 
 
@@ -39,7 +39,7 @@ class L1Ball(Penalty):
             return kept, (kept != state[0]).any()
 
         start = jnp.ones(v.shape, bool), jnp.ones((), bool)
-        kept, _ = _control.while_loop(lambda state: state[1], drop, start)
+        kept, _ = control.while_loop(lambda state: state[1], drop, start)
         y = jnp.where(kept, level(kept) - depths, 0)
         y = y * lax.stop_gradient(divide(self.radius, y.sum(), 1))  # the sum's rounding
         return jnp.where(sizes.sum() <= self.radius, v, jnp.sign(v) * y)

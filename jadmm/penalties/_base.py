@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.program import mentions_infinity
+from .._base.pytree import Pytree, overrides
+from .._base.settings import ROUNDING_UNITS
 from .._linalg import epsilon
-from .._program import mentions_infinity
-from .._pytree import Pytree, overrides
-from .._settings import ROUNDING_UNITS
 from . import _duality
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _control
+from .._base import control
 from .._linalg import epsilon
 
 Prox = Callable[[Array, Any], Array]
@@ -50,7 +50,7 @@ def least_divisor(holds: Callable[[Array], Array], s: Array) -> Array:
         inside = holds(s / divisor(middle))
         return jnp.where(inside, low, middle), jnp.where(inside, middle, high)
 
-    low, high = _control.fori_loop(0, 17, halve, (-end, end))
+    low, high = control.fori_loop(0, 17, halve, (-end, end))
     return jnp.where(low == -end, 0, jnp.where(high == end, jnp.inf, divisor(high)))
 
 

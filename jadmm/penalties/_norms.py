@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _control
+from .._base import control
+from .._base.pytree import static
 from .._linalg import divide, epsilon, largest, root, total
-from .._pytree import static
 from ._base import Penalty, check_fits, inside_or_inf
 
 
@@ -184,7 +184,7 @@ class SparseGroup(GroupLasso):
             return (pair[0] > pair[1] * (1 + 4 * epsilon(s))).any()
 
         t = jnp.maximum(jax.ops.segment_max(sizes, self.groups, self.count), 0)
-        return _control.while_loop(rising, improve, (t, jnp.zeros_like(t)))[0][self.groups]
+        return control.while_loop(rising, improve, (t, jnp.zeros_like(t)))[0][self.groups]
 
     def project(self, s: Array) -> Array:
         cube, ball = (

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.pytree import static
 from .._linalg import divide
-from .._pytree import static
 from ._norms import Norm
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._pytree import Function, static
+from .._base.pytree import Function, static
 from ._base import Penalty
 
 

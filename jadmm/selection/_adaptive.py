@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.pytree import full_precision
 from .._data import inputs
 from .._linalg import epsilon, root
 from .._problem import Problem
-from .._pytree import full_precision
 from .._solution import Solution
 from ..penalties import Penalty
 from ..penalties._bounds import BoundedL1

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._base.pytree import is_traced
 from .._problem import Problem
-from .._pytree import is_traced
 from .._solution import Solution
 from ..operators import Operator
 from ..operators._entries import as_scipy

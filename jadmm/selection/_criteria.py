@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _control
+from .._base import control
+from .._base.pytree import is_traced
+from .._base.settings import CHEAP_COLUMNS, CPU_LANES, MEMORY_ENTRIES
 from .._data import inputs
 from .._drivers.compiling import driver
 from .._linalg import epsilon
 from .._problem import Problem
-from .._pytree import is_traced
-from .._settings import CHEAP_COLUMNS, CPU_LANES, MEMORY_ENTRIES
+from .._problem.structure import has_kinks_alone
 from .._solution import ConvergenceWarning, Solution
-from .._structure import has_kinks_alone
 from ..losses._families import Squared
 from ..losses._finite_sum import FiniteSum
 from ..losses._kinked import is_kinked, kinked_loss
@@ -149,9 +149,9 @@ def _hats(problem: Problem, any_weights: Array | bool = False) -> Callable[[Fit]
     if loss.is_quadratic:
         shared = at_zero()
         return lambda fit: Hat(fit, shared)
-    shared = _control.cond(any_weights, at_zero, lambda: jnp.zeros((loss.size,) * 2, loss.dtype))
+    shared = control.cond(any_weights, at_zero, lambda: jnp.zeros((loss.size,) * 2, loss.dtype))
     return lambda fit: Hat(
-        fit, _control.cond(any_weights, lambda: shared, lambda: fit.curvature().dense())
+        fit, control.cond(any_weights, lambda: shared, lambda: fit.curvature().dense())
     )
 
 
@@ -174,7 +174,7 @@ def _traces(problem: Problem, point: tuple[Array, ...]) -> Array:
         count = jnp.minimum(
             count, jnp.count_nonzero(loss.weigh(jnp.ones_like(loss.predict(fit.x))))
         )
-        return _control.cond(
+        return control.cond(
             is_rank & known, lambda: count.astype(loss.dtype), lambda: hat(fit).trace()
         )
 

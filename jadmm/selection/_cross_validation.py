@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.pytree import Pytree, describe, full_precision, is_traced
+from .._base.settings import CPU_LANES
 from .._data import inputs
 from .._drivers.lanes import by_name
 from .._drivers.solve import check_arguments
 from .._drivers.sweep import sweep
 from .._problem import Problem
-from .._pytree import Pytree, describe, full_precision, is_traced
-from .._settings import CPU_LANES
 from .._solution import Solution
 from ..losses import Loss
 from ..methods import auto

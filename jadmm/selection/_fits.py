@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.pytree import is_traced
 from .._problem import Problem
-from .._pytree import is_traced
 from .._solution import ConvergenceWarning, Solution
 from ._pattern import Fit
 from ._strengths import penalty_of_fit

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.pytree import full_precision, is_traced
 from .._data import inputs
-from .._pytree import full_precision, is_traced
 from ..losses import Loss
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _control
+from .._base import control
 from .._data import DenseRows, Rows, SparseRows, WithOnes
 from .._data.base import UNCHECKED
 from .._data.sparse import segments_for
@@ -21,7 +21,7 @@ def row_forms(X: Rows, M: Array) -> Array:
     def add_column(j: Array, forms: Array) -> Array:
         return forms + X.matvec(M[j]) * X.matvec(jnp.zeros_like(M[j]).at[j].set(1))
 
-    return _control.fori_loop(0, len(M), add_column, jnp.zeros(X.shape[0], M.dtype))
+    return control.fori_loop(0, len(M), add_column, jnp.zeros(X.shape[0], M.dtype))
 
 
 def _by_pairs(X: SparseRows, M: Array) -> Array:
@@ -45,5 +45,5 @@ def _by_pairs(X: SparseRows, M: Array) -> Array:
         return sums + jnp.where(paired, products, 0) / jnp.where(gap == 0, 2, 1)
 
     rounds = segments_for(X.longest[0], 1, width)
-    sums = _control.fori_loop(0, rounds, add_pairs, jnp.zeros(count, M.dtype))
+    sums = control.fori_loop(0, rounds, add_pairs, jnp.zeros(count, M.dtype))
     return jnp.zeros(X.shape[0], M.dtype).at[X.owners].add(sums, **UNCHECKED)

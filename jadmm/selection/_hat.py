@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _control
+from .._base import control
+from .._base.settings import CHEAP_COLUMNS, CPU_LANES
 from .._linalg import divide, epsilon, noise
-from .._polish.pattern import AIM_DIGITS
 from .._problem import Problem
-from .._settings import CHEAP_COLUMNS, CPU_LANES
+from .._verify.polish.pattern import AIM_DIGITS
 from ..losses import Loss
 from ..losses._finite_sum import FiniteSum
 from ..losses._linear import LinearLoss
-from ..methods.auto import form_for
+from ..methods.default.auto import form_for
 from ._forms import row_forms
 from ._pattern import Fit, pattern_solve
 
@@ -147,5 +147,5 @@ def _diagonal(apply: Callable[[Array], Array], scale: Array) -> Array:
 
     count = -(-scale.size // CPU_LANES) * CPU_LANES if exact else PROBES
     numbers = jnp.arange(count).reshape(-1, CPU_LANES)
-    total = _control.scan(add, jnp.zeros_like(jax.eval_shape(term, numbers[0, 0])), numbers)[0]
+    total = control.scan(add, jnp.zeros_like(jax.eval_shape(term, numbers[0, 0])), numbers)[0]
     return total if exact else total / PROBES

@@ -9,14 +9,14 @@ from jax import Array, lax
 from .._kkt import from_all_rows
 from .._kkt.dense import DenseHessian
 from .._linalg import Map, diagonal_of, epsilon, positive
-from .._polish import Split, pattern_at
-from .._polish.pattern import MOST_STEPS
-from .._polish.snapping import free_clusters
 from .._problem import Point, Problem
-from .._report import Report
-from .._structure import chain_order, has_kinks_alone, is_entrywise
+from .._problem.structure import chain_order, has_kinks_alone, is_entrywise
+from .._verify.polish import Split, pattern_at
+from .._verify.polish.pattern import MOST_STEPS
+from .._verify.polish.snapping import free_clusters
+from .._verify.report import Report
 from ..losses._base import Curvature
-from ..methods.auto import form_for
+from ..methods.default.auto import form_for
 from ..penalties import Penalty
 from ..penalties._ball import L1Ball
 from ..penalties._bounds import BoundedL1, Box

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .._base.pytree import cast_floats
 from .._data import inputs
-from .._pytree import cast_floats
 from ..losses import Family
 from ._common import STEP, Fault, check_derivative, checking, mapped, worst
 

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
+from .._base.pytree import cast_floats
 from .._data.convert import checked_operator
-from .._pytree import cast_floats
 from ..operators import Operator
 from ..operators._checks import adjoint_fault, linearity_fault
 from ._common import Fault, check_derivative, checking, mapped, must, worst

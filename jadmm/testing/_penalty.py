@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.pytree import cast_floats
 from .._data import inputs
-from .._pytree import cast_floats
 from ..penalties import Penalty
 from ._common import Fault, check_derivative, checking, mapped, must, worst
 

@@ -9,8 +9,8 @@ import pytest
 
 import jadmm
 from jadmm import Status
-from jadmm._control import any_lane
-from jadmm._sharing import admm
+from jadmm._base.control import any_lane
+from jadmm._drivers.sharing import admm
 
 from ..oracle import D, N, assert_solves, random_case
 

@@ -11,7 +11,7 @@ import jadmm
 from jadmm import losses, operators, penalties
 from jadmm._kkt import Beta, from_all_rows
 from jadmm._linalg import chain, dissection, multifrontal
-from jadmm.methods import _barrier
+from jadmm.methods.default import barrier
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -115,7 +115,7 @@ def test_the_whole_of_K_with_a_blur_an_intercept_a_long_row_and_groups():
     np.testing.assert_allclose(solve(problem, beta, downdate, v), expected, atol=1e-5)
 
 
-prox_input = jax.jit(_barrier.prox_input)
+prox_input = jax.jit(barrier.prox_input)
 
 
 @given(seed=seeds)

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import chisquare
 
 from jadmm import methods
-from jadmm.methods import _paper
 from jadmm.methods._base import _init
+from jadmm.methods.published import _paper
 
 from . import transcriptions
 from .small import BATCH, KEY, A, D, N, last, model, states

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq, root
 from scipy.special import expit
 
-from jadmm.methods._paper import draw_batches
+from jadmm.methods.published._paper import draw_batches
 
 from .small import BATCH, KEY, A, D, N
 

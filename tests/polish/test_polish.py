@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jadmm
 from jadmm import losses, methods, operators, penalties
-from jadmm._polish.snapping import snapped
+from jadmm._verify.polish.snapping import snapped
 
 from ..oracle import Case, D, assert_solves, random_case
 

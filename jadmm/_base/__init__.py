@@ -1,0 +1,1 @@
+"""What every layer builds on: immutable records, traced functions, loops, meshes and limits."""

@@ -1,0 +1,72 @@
+"""The split problem, its landings and its pattern at the point of a report."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._base.pytree import choose
+from ..._linalg import divide, dot, epsilon
+from ..._problem import Problem
+from ...losses._kinked import kinked_loss
+from ..report import Report
+from .pattern import Pattern
+from .rows import Landing, Units, landed, units_of
+from .terms import Contact, Softening, Split
+
+
+def scale_of(report: Report) -> Array:
+    """About the diagonal of the Hessian, without what a barrier adds to it."""
+    assert report.metric is not None
+    return report.metric.scale if report.smoothing is None else report.diagonal
+
+
+def size_at(problem: Problem, report: Report) -> Array:
+    """That of the objective's terms."""
+    size = jnp.abs(report.snapshot.value) + jnp.abs(problem.penalty.value(report.point.y))
+    return jnp.maximum(size, epsilon(size) ** 2 * dot(scale_of(report), report.point.x**2))
+
+
+def split_at(problem: Problem, report: Report, softened: Array) -> Split:
+    """The split problem. If `softened`, a loss with a kink keeps the report's smoothing."""
+    if report.smoothing is None:
+        return Split.of(problem)
+    distances = kinked_loss(problem.loss).distances(report.snapshot.predictions)
+    return Split.of(problem, Softening.of(report.smoothing, distances, softened))
+
+
+def landings_at(split: Split, report: Report, units: list[Units]) -> list[Landing]:
+    contacts = split.contacts(report.point, report.snapshot, report.smoothing)
+    given = zip(split.terms, contacts, units, strict=True)
+    return [landed(term.h, contact, own) for term, contact, own in given]
+
+
+def pattern_at(
+    split: Split, report: Report, from_above: bool = False
+) -> tuple[Pattern, list[Contact]]:
+    """The pattern without its factor, and its contacts. See `_empty_rows_freed`."""
+    problem, scale, hessian = split.problem, scale_of(report), report.metric
+    assert hessian is not None
+    units = units_of(split, report.point.x, size_at(problem, report), scale)
+    landings = landings_at(split, report, units)
+    if from_above and problem.is_composite:
+        landings[0] = _empty_rows_freed(problem, report.point.x, landings[0], units[0])
+    pattern = Pattern.of(
+        split, landings, units, split.smooth_product(report.snapshot), hessian, scale
+    )
+    return pattern, [landing.contact for landing in landings]
+
+
+def _empty_rows_freed(problem: Problem, x: Array, landing: Landing, units: Units) -> Landing:
+    """The landing as the limit from above, on the rows of A that have a weight of 0.
+
+    Such a row allows any multiplier. With a tiny weight w, y = w a.x would be off its kink, and the
+    multiplier on its bound. The row's direction a survives in the signs of its zeros.
+    """
+    entries, h = problem.padded_A.entries(x.dtype), problem.penalty
+    empty = h.block_max(entries.squares_matvec(jnp.ones_like(x))) == 0
+    direction = entries.map(lambda zeros: jnp.copysign(jnp.ones_like(zeros), zeros)).matvec(x)
+    s = 2 * divide(direction, h.block_max(jnp.abs(direction))) * h.subgradient_size(direction)
+    freed = landed(h, Contact(0 * s, s), units._replace(s_rounding=0 * s))
+    return landing._replace(
+        contact=choose(empty, freed.contact, landing.contact),
+        held=jnp.where(empty, freed.held, landing.held),
+    )

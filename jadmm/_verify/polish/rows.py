@@ -1,0 +1,143 @@
+"""Which rows a term holds, and its prox linearised there. Only the prox of h is used."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._base.settings import ROUNDING_UNITS
+from ..._kkt.base import curvature_along
+from ..._kkt.beta import scales_of
+from ..._linalg import Map, divide, dot, epsilon, largest, noise
+from ..._problem.structure import is_entrywise
+from ...losses._kinked import kinked_loss
+from ...operators._entrywise import magnitudes_times
+from ...penalties import Penalty
+from .terms import Contact, Split
+
+# A row's weight, over its natural one, takes this share of the digits. That of a row which h bends
+# multiplies a difference that keeps the rest. That of a row held alone multiplies an exact 1.
+BENT_DIGITS, HELD_DIGITS = 1 / 2, 2 / 3
+# A held row whose multiplier has no room keeps the weight less this share of the digits.
+CRAMPED_DIGITS = 1 / 4
+# A prox that couples its entries, as by an SVD, has this many times the rounding of one entry's.
+COUPLED_ROUNDING = 8
+
+
+class Units(NamedTuple):
+    """The sizes by which a term's rows are judged."""
+
+    natural: Array  # the problem's curvature along each row
+    balanced: Array  # the weight at which a change of s counts as much as one of y
+    y_rounding: Array
+    s_rounding: Array
+
+
+def units_of(split: Split, x: Array, size: Array, scale: Array) -> list[Units]:
+    """For an objective of this `size`, and a Hessian whose diagonal is about `scale`."""
+    problem, term, unit = split.problem, split.terms[0], ROUNDING_UNITS * epsilon(x)
+    zero, factor = (
+        jnp.zeros(problem.y_size, x.dtype),
+        1 if term.scale is None else jnp.abs(term.scale),
+    )
+    along = scales_of(problem, curvature_along(problem.padded_A, scale), zero, size)
+    # The terms of a gradient, and so of a multiplier, have about the size sqrt(energy curvature).
+    energy = size + dot(scale, x**2)
+
+    def units(natural: Array, balanced: Array, terms: Array, unit: float) -> Units:
+        return Units(natural, balanced, unit * terms, unit * jnp.sqrt(energy * natural))
+
+    natural, balanced = (term.h.block_max(weights / factor**2) for weights in along)
+    terms = magnitudes_times(problem.padded_A, jnp.abs(x)) + (
+        0 if term.c is None else jnp.abs(term.c)
+    )
+    coupling = 1 if is_entrywise(term.h) else COUPLED_ROUNDING
+    found = [units(natural, balanced, term.h.block_max(factor * terms), coupling * unit)]
+    if split.is_kinked:
+        loss = kinked_loss(problem.loss)
+        natural = divide(1, loss.design.squares_matvec(1 / scale), 1 / largest(1 / scale))
+        terms = jnp.sqrt(dot(scale, x**2) / natural) + jnp.abs(loss.targets)  # Cauchy-Schwarz
+        found.append(units(natural, natural, terms, unit))
+    return found
+
+
+class Landing(NamedTuple):
+    contact: Contact
+    held: Array  # the rows whose y does not move with the argument of the prox
+    consistent: Array  # whether the pair was on the graph of h's subgradient already, to rounding
+
+
+def landed(h: Penalty, pair: Contact, units: Units, margin: Array | float = 0.0) -> Landing:
+    """The pair moved onto the graph of h's subgradient by one prox.
+
+    A row within rounding or `margin` of being held counts as held. Where the multiplier is not
+    unique, it often lies on its bound, and rounding alone would otherwise free the row.
+    """
+    (y, s), radius, eps = pair, h.subgradient_size(pair.y), epsilon(pair.y)
+    # With this cap s keeps its digits, and a y that has crossed its kink stops there.
+    weight = jnp.minimum(
+        units.balanced, divide(radius, (radius > 0) * h.block_max(jnp.abs(y)), jnp.inf)
+    )
+    v, nudge = y + s / weight, 1 + noise(y.shape, y.dtype)
+    blur = units.y_rounding + ROUNDING_UNITS * eps * jnp.abs(s) / weight
+    rounding = blur + units.s_rounding / weight
+
+    def prox(v: Array) -> Array:
+        return h.prox_each(v, 1 / weight)
+
+    plain = new = prox(v)
+    # Over the capped weight, a rounding of s that nears its bound would hold a y of any size.
+    held, shift = jnp.zeros(y.shape, bool), blur + units.s_rounding / units.balanced + margin
+    # A norm's kink lies towards zero, and a bound on either side.
+    for side in (-1, 1) if h.is_constraint else (-jnp.sign(plain),):
+        near, moved = jax.jvp(
+            prox,
+            (v + side * jnp.minimum(shift, jnp.inf if h.is_constraint else jnp.abs(v)),),
+            (nudge,),
+        )
+        new, held = jnp.where(moved == 0, near, new), held | (moved == 0)
+    s = weight * (v - plain)
+    consistent = largest(jnp.where(jnp.abs(y - plain) <= rounding, 0.0, 1.0)) == 0
+    return Landing(Contact(new, s), held, consistent)
+
+
+class Linearised(NamedTuple):
+    """A term's prox at a large weight sigma, near a contact. Its Jacobian J is symmetric.
+
+    sigma (I - J) is sigma along what h holds, and h's curvature along the rest.
+    """
+
+    sigma: Array
+    s: Array  # the contact's, moved inside where it is held
+    held: Array
+    free: Map  # J
+
+    def stiff(self, v: Array) -> Array:
+        return v - self.free(v)
+
+    def force(self, v: Array) -> Array:
+        return self.sigma * self.stiff(v)
+
+
+def linearised(h: Penalty, landing: Landing, units: Units, limit: float | None) -> Linearised:
+    """`limit` replaces the usual factor on the natural weight of a row that is held alone."""
+    (y, s), held, eps = landing.contact, landing.held, epsilon(landing.contact.y)
+    bent, alone = eps**-BENT_DIGITS, is_entrywise(h)
+    share = jnp.ones_like(s)
+    if alone or h.has_conjugate:
+        # Where several rows can take a force, it goes to those that have room for it.
+        share = divide(h.room(s), jnp.maximum(h.subgradient_size(s), jnp.abs(s))) ** 2
+        share = -h.block_max(-jnp.clip(share, eps**CRAMPED_DIGITS, 1))
+    whole = held if alone else h.block_max(jnp.where(held, 0.0, 1.0)) == 0
+    most = (limit or eps**-HELD_DIGITS) if alone else bent
+    sigma = units.natural * jnp.where(whole, most * share, bent)
+    s = jnp.where(held, (1 - eps**BENT_DIGITS) * s, s)
+
+    def prox(v: Array) -> Array:
+        return h.prox_each(v, 1 / sigma)
+
+    if not alone:
+        return Linearised(sigma, s, held, jax.linearize(prox, y + s / sigma)[1])
+    slope = jnp.where(held, 0, jax.jvp(prox, (y + s / sigma,), (jnp.ones_like(y),))[1])
+    return Linearised(sigma, s, held, lambda v: slope * v)

@@ -1,0 +1,1 @@
+"""The paper's two algorithms, in `asvrg`, and the published methods that it compares them with."""
