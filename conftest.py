@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.reference import NEEDED, PRESENT
+
 # The tests' problems are small, so compiling takes nearly all the time. These flags halve it.
 FLAGS = [
     "--xla_backend_optimization_level=0",
@@ -36,6 +38,8 @@ MARKED = {
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
+        if item.get_closest_marker("shared") and not PRESENT:
+            item.add_marker(pytest.mark.skip(reason=NEEDED))
         for marker, pattern in MARKED.items():
             if re.search(pattern, item.nodeid):
                 item.add_marker(marker)

@@ -1,16 +1,13 @@
 """The reference problems, which live in a folder beside the checkout."""
 
-import os
-
 import jax
 import pytest
 
-from benchmarks.reference import FOLDER, NEEDED, PRESENT, datasets
+from benchmarks.reference import FOLDER, datasets
 
 __all__ = ["FOLDER", "datasets", "needs_shared", "optimised"]
 
-# In CI a missing folder is a failure, not a skip.
-needs_shared = pytest.mark.skipif(not PRESENT and not os.environ.get("CI"), reason=NEEDED)
+needs_shared = pytest.mark.shared  # conftest.py skips these where the folder is missing
 
 
 def optimised(function):

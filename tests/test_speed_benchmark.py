@@ -8,7 +8,8 @@ from benchmarks.speed import __main__ as command
 from benchmarks.speed import peers, race, report, targets
 from benchmarks.speed.tasks import Answer, Task
 from benchmarks.speed.timing import Entry
-from jadmm.methods import _beta
+from jadmm.methods.default import beta
+from tests.shared import needs_shared
 
 from .oracle import random_case
 
@@ -98,6 +99,10 @@ def test_a_mean_in_the_manual_needs_every_case_and_its_peers():
     assert set(report.blocks(alone, alone)) == {"without_peers", "polish"}
     assert report.blocks({}, {}) == {}
     assert "| ahead | Clarabel | 8x (8x to 8x) |" in report.blocks(raced, raced)["summary"]
+
+
+@needs_shared
+def test_a_kind_that_was_measured_only_in_part_is_left_out():
     some = {"first_call": {"`solve` on a9a": {"kind": "first call"}}}
     assert command.whole_kinds(some) == {"first_call": {}}
 
@@ -113,8 +118,8 @@ def test_the_manual_has_a_place_for_each_table(tmp_path):
 
 def test_the_ablation_names_constants_that_exist(monkeypatch):
     monkeypatch.setattr(ablation.jax, "clear_caches", lambda: None)  # other tests share programs
-    usual = _beta.RATE
+    usual = beta.RATE
     for changes in ablation.HEURISTICS.values():
         with ablation.constants(changes):
-            assert changes.get("methods._beta.RATE", usual) == _beta.RATE
-    assert usual == _beta.RATE
+            assert changes.get("methods.default.beta.RATE", usual) == beta.RATE
+    assert usual == beta.RATE
