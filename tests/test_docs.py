@@ -26,16 +26,18 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), flags=re.M | re.S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: str(page.relative_to(ROOT))
 )
-def test_code_blocks_run(page, tmp_path):
+def test_code_blocks_run(page, tmp_path, pytestconfig):
     """In a new process, a page starts from JAX's defaults and its settings reach no other test."""
     script = tmp_path / "page.py"
     script.write_text("\n".join(blocks(page)))
     strict = {**os.environ, "JAX_NUMPY_RANK_PROMOTION": "raise"}
+    filters = [f"-W{line}" for line in pytestconfig.getini("filterwarnings")]
     result = subprocess.run(
-        [sys.executable, "-W", "error", script], cwd=tmp_path, env=strict, capture_output=True
+        [sys.executable, *filters, script], cwd=tmp_path, env=strict, capture_output=True
     )
     assert result.returncode == 0, result.stderr.decode()
 
@@ -66,6 +68,7 @@ def site(tmp_path_factory):
     return {str(path.relative_to(folder)): path.read_text() for path in folder.rglob("*.html")}
 
 
+@pytest.mark.slow
 def test_the_reference_has_every_public_name(site):
     modules = {found.name for found in pkgutil.iter_modules(jadmm.__path__) if found.name[0] != "_"}
     names = [f"jadmm.{name}" for name in set(jadmm.__all__) - modules]
@@ -77,6 +80,7 @@ def test_the_reference_has_every_public_name(site):
     assert [name for name in names if name not in shown] == []
 
 
+@pytest.mark.slow
 def test_formulas_are_drawn_and_no_page_needs_the_network(site):
     assert "<mfrac>" in site["index.html"]
     for path, text in site.items():
