@@ -1,15 +1,15 @@
 """Which coefficients a solution fuses, and which it holds at zero."""
 
-from typing import Any
-
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .._base.pytree import is_traced
+from .._base.pytree import full_precision, is_traced
 from .._problem import Problem
 from .._solution import Solution
+from .._verify.polish.snapping import Links, clusters_of, links_of
 from ..operators import Operator
-from ..operators._entries import as_scipy
 from ._fits import checked_lanes
 
 
@@ -31,44 +31,41 @@ def clusters(problem: Problem, solution: Solution) -> np.ndarray:
     shape = checked_lanes(problem, solution, "clusters")
     if is_traced((problem.A, problem.B, problem.c, solution.y)):
         raise TypeError("clusters needs concrete values; call it outside jit, vmap and grad")
-    A, y = _matrix(problem.A, "A", problem.loss.dtype), np.asarray(solution.y)
-    B = None if problem.B is None else _matrix(problem.B, "B", problem.loss.dtype)
-    c = 0 if problem.c is None else np.asarray(problem.c)
-    numbers = np.empty((*shape, problem.loss.dim), np.int32)
+    if not problem.A.has_entries:
+        raise TypeError(f"clusters needs the entries of A, which {problem.A!r} does not give")
+    y, numbers = np.asarray(solution.y), np.empty((*shape, problem.loss.dim), np.int32)
     for lane in np.ndindex(shape):
-        Ax = c + y[lane] if B is None else c - B @ y[lane]
-        numbers[lane] = _numbered(A[np.flatnonzero(Ax == 0)])
+        given = problem.A, problem.B, problem.c, y[lane].astype(problem.loss.dtype)
+        with jax.core.eval_context():  # concrete arguments give a concrete result inside a `jit`
+            numbers[lane] = _numbered(*_of_fit(*given))
     return numbers
 
 
-def _matrix(operator: Operator, name: str, dtype: Any) -> Any:
-    import scipy.sparse
-
-    if not operator.has_entries:
-        raise TypeError(f"clusters needs the entries of {name}, which {operator!r} does not give")
-    with jax.ensure_compile_time_eval():
-        sparse = as_scipy(operator, dtype)
-        return scipy.sparse.csr_array(np.asarray(operator.to_dense())) if sparse is None else sparse
+def cluster_numbers(edges: np.ndarray, fused: np.ndarray, zero: np.ndarray) -> np.ndarray:
+    """`clusters` for (E, 2) edges, from masks of the `fused` edges and the `zero` coefficients."""
+    nodes, is_edge = np.arange(len(zero)), np.repeat([1, 0], [len(edges), len(zero)])
+    i, j = (np.append(ends, nodes).astype(np.int32) for ends in edges.T)
+    links = Links(*jax.device_put((i, j, np.ones_like(is_edge), -is_edge)))
+    return _numbered(*_of_links(links, len(zero), np.append(fused, zero).astype(bool)))
 
 
-def _numbered(rows: Any) -> np.ndarray:
-    """The clusters, from the rows of A on which A x is zero."""
-    d, lengths, starts = rows.shape[1], np.diff(rows.indptr), rows.indptr[:-1]
-    edges = starts[lengths == 2]
-    i, j = rows.indices[edges], rows.indices[edges + 1]
-    # Node d + j stands for -x[j]. A cycle of signed edges that joins the two holds x[j] at zero.
-    j = j + d * (np.sign(rows.data[edges]) == np.sign(rows.data[edges + 1]))
-    single = rows.indices[starts[lengths == 1]]
-    i, j = np.append(i, single), np.append(j, single + d)
-    own, negated = _components(np.append(i, i + d), np.append(j, (j + d) % (2 * d)), 2 * d)
-    free, numbers = own != negated, np.full(d, -1)
-    found = np.unique(np.minimum(own, negated)[free], return_index=True, return_inverse=True)
-    numbers[free] = np.argsort(np.argsort(found[1]))[found[2]]
+@jax.jit
+@full_precision
+def _of_fit(A: Operator, B: Operator | None, c: Array | None, y: Array) -> tuple[Array, Array]:
+    Ax = (y if B is None else -B.matvec(y)) + (0 if c is None else c)
+    i, j, a, b = links_of(A, y.dtype)
+    # Coefficients in a fixed ratio move as one too, so only the entries' signs count.
+    return _of_links(Links(i, j, jnp.sign(a), jnp.sign(b)), A.shape[1], Ax == 0)
+
+
+@jax.jit(static_argnames="d")
+def _of_links(links: Links, d: int, held: Array) -> tuple[Array, Array]:
+    found = clusters_of(links, d, held)
+    return found.roots, found.free
+
+
+def _numbered(roots: Array, free: Array) -> np.ndarray:
+    """The free clusters numbered in the order of their roots, and -1 for the rest."""
+    mask, numbers = np.asarray(free), np.full(len(roots), -1)
+    numbers[mask] = np.unique(np.asarray(roots)[mask], return_inverse=True)[1]
     return numbers
-
-
-def _components(i: np.ndarray, j: np.ndarray, nodes: int) -> np.ndarray:
-    import scipy.sparse.csgraph
-
-    graph = scipy.sparse.coo_array((np.ones(len(i)), (i, j)), shape=(nodes, nodes))
-    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1].reshape(2, -1)

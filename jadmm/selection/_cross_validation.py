@@ -1,47 +1,42 @@
 """Cross-validation from one sweep, in which a fold is a row of weights."""
 
-import functools
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._base.pytree import Pytree, describe, full_precision, is_traced
-from .._base.settings import CPU_LANES
+from .._base.pytree import Pytree, describe, is_traced
 from .._data import inputs
 from .._drivers.lanes import by_name
 from .._drivers.solve import check_arguments
 from .._drivers.sweep import sweep
 from .._problem import Problem
 from .._solution import Solution
-from ..losses import Loss
 from ..methods import auto
 from ..methods._base import as_key
 from ._choice import best_place, mean_and_error, one_se_place
-from ._folds import fold_weights, held_out_rows
-
-Score = Callable[[Loss, Solution], Any]
+from ._folds import folds_of
+from ._scores import Score, held_out_scores
 
 
 class CrossValidation(Pytree):
     """The result of `cross_validate`. G stands for the axes of the grid.
 
     Attributes:
-        scores: (F, G): each fit's score on the rows that it did not see.
+        scores: (F, G): each fit's score on the rows that it did not see, summed over any targets.
         mean: (G): their mean, weighted by each fold's total weight.
         standard_error: (G): the root of their weighted variance over F - 1.
         strengths: The grid, or the dict of grids.
         best: The strength with the lowest mean, or a dict of them. Of ties it is the strongest.
         one_se: The strongest whose mean is within the best's standard error of the best's mean.
             With several terms, none is weaker than in `best`, and their ranks are the highest.
-        solutions: The sweep on all rows, with the leading axes G.
-        solution: Its lane at `best`.
-        one_se_solution: Its lane at `one_se`.
+        solutions: The sweep on all rows, with the leading axes G, and then T for any targets.
+        solution: Its lane at `best`, or its T lanes.
+        one_se_solution: Its lane at `one_se`, or its T lanes.
 
+    >>> import numpy as np
     >>> from jadmm import losses, penalties
     >>> loss = losses.squared(np.ones((4, 1)), [1.0, 1.0, 3.0, 3.0])
     >>> record = cross_validate(Problem(loss, penalties.l1(1.0)), [4.0], folds=[0, 0, 1, 1])
@@ -78,6 +73,9 @@ def cross_validate(
     folds: Any = 5,
     key: Array | None = None,
     score: Score | None = None,
+    targets: Any = None,
+    time_limit: float | None = None,
+    max_folds: int | None = None,
     **options: Any,
 ) -> CrossValidation:
     """Fits each strength without each fold's rows, and scores it on them.
@@ -89,12 +87,19 @@ def cross_validate(
         problem: The loss's own weights apply both to the fits and to the scores.
         strengths: As for `sweep`: (S,), (S, k), or a dict of grids by term.
         folds: A count, for folds of equal size drawn at random; or (n,) with each row's fold,
-            numbered from 0. It sets a shape, so it cannot be traced.
+            numbered from 0. It sets a shape, so it cannot be traced. The random folds of `cox`
+            share out the events evenly.
         key: The source of the folds and of the solver's randomness; None is a fixed key.
         score: Maps a loss and one fit's `Solution` to a scalar; lower is better. That loss has no
             l2, and weights that are zero outside the fold. Outside `jit` it may use NumPy.
+        targets: As for `sweep`: (T, n), such as `one_vs_rest` gives. A fold's score is the sum over
+            the targets, so one strength is chosen for all.
+        time_limit: As for `sweep`: the seconds of solving, for all the fits together.
+        max_folds: More folds are refused, since each takes a vector of n weights. By default it is
+            2^27 / n (1 GB of weights in float64), and at least 20.
         **options: For `sweep`, such as `relative` and `tol`.
 
+    >>> import numpy as np
     >>> from jadmm import losses, penalties
     >>> loss = losses.squared(np.ones((4, 1)), [1.0, 1.0, 3.0, 3.0])
     >>> record = cross_validate(Problem(loss, penalties.l1(1.0)), [4.0, 0.5], folds=[0, 1, 0, 1])
@@ -102,34 +107,35 @@ def cross_validate(
     (0.5, [1.5])
     """
     check_arguments(problem, auto())
-    for name in ("weights", "targets"):
-        if options.pop(name, None) is not None:
-            raise TypeError(f"cross_validate takes no {name}; give them to the loss")
+    if options.pop("weights", None) is not None:
+        raise TypeError("cross_validate takes no weights; give them to the loss")
     if not (score is None or callable(score)):
         raise TypeError(f"score must be a function of (loss, solution); found {score!r}")
     if strengths is None or (isinstance(strengths, Mapping) and not strengths):
         raise ValueError(f"cross_validate needs strengths to choose from; found {strengths!r}")
     loss = problem.loss
-    held = held_out_rows(loss, folds, as_key(key))
-    training, totals = fold_weights(loss, held)
-    fits = sweep(problem, strengths, weights=training, key=key, **options)
+    split = folds_of(loss, folds, as_key(key), max_folds)
+    training, totals = split.weights(loss)
+    options |= {"targets": targets, "weights": training, "key": key, "time_limit": time_limit}
+    fits = sweep(problem, strengths, **options)
     names = tuple(strengths) if isinstance(strengths, Mapping) else ()
     given = strengths.values() if names else [strengths]
     grids = tuple(inputs.to_device(inputs.numbers(g, "strengths"), loss.dtype) for g in given)
-    if score is None:
-        scores = _held_out_losses(loss, held, fits.x, fits.intercept)
-    else:
-        scores = _own_scores(score, loss, held, fits)
-    record = _record(scores, totals, grids, fits, names)
+
+    scores = held_out_scores(score, loss, targets, split, fits)
+    if is_traced(scores):
+        record = _record(scores, totals, grids, fits, names)
+    else:  # on the host, nothing is compiled for the number of folds, strengths or targets
+        on_host = jax.device_get((scores, totals, grids, fits))
+        record = jax.device_put(_record(*on_host, names))
     # JAX sorts a plain dict's keys, which would no longer give the order of the axes.
     return record.replace(strengths=OrderedDict(by_name(names, grids)) if names else grids[0])
 
 
-@jax.jit(static_argnames="names")
-@full_precision
 def _record(
-    scores: Array, totals: Array, grids: tuple[Array, ...], fits: Solution, names: tuple[str, ...]
+    scores: Any, totals: Any, grids: tuple[Any, ...], fits: Solution, names: tuple[str, ...]
 ) -> CrossValidation:
+    """The choices that follow from the scores, in NumPy if all the arrays are NumPy's."""
     solutions = jax.tree.map(lambda field: field[-1], fits)
     mean, error = mean_and_error(scores, totals)
 
@@ -140,61 +146,3 @@ def _record(
     best, solution = chosen(best_place(mean, grids))
     one_se, simpler = chosen(one_se_place(mean, error, grids))
     return CrossValidation(scores, mean, error, {}, best, one_se, solutions, solution, simpler)
-
-
-def _over_fits(score: Callable[[Array, Any], Array], held: Array, fits: Any, shape: Any) -> Array:
-    """`score(mask, fit)` for each fold's fits, a few at a time: each holds a vector of length n."""
-
-    def fold(own: tuple[Array, Any]) -> Array:
-        return lax.map(functools.partial(score, own[0]), own[1], batch_size=CPU_LANES)
-
-    def flat(field: Array) -> Array:
-        return field[:-1].reshape(len(held), int(np.prod(shape)), *field.shape[1 + len(shape) :])
-
-    return lax.map(fold, (held, jax.tree.map(flat, fits))).reshape(len(held), *shape)
-
-
-@jax.jit
-@full_precision
-def _held_out_losses(loss: Loss, held: Array, x: Array, intercept: Array) -> Array:
-    def score(mask: Array, fit: tuple[Array, Array]) -> Array:
-        return loss.held_out_value(loss.join(*fit), mask)
-
-    return _over_fits(score, held, (x, intercept), x.shape[1:-1])
-
-
-@jax.jit
-@full_precision
-def _on_rows(loss: Loss, mask: Array) -> tuple[Array, Array]:
-    """The weights of the rows in the mask alone, and an l2 of zero."""
-    shares = loss.weigh(mask.astype(loss.dtype))
-    return shares / shares.sum(), jnp.zeros_like(loss.l2)
-
-
-def _own_scores(score: Score, loss: Loss, held: Array, fits: Solution) -> Array:
-    shape = fits.status.shape[1:]
-
-    def held_out(mask: Array) -> Loss:
-        weights, l2 = _on_rows(loss, mask)
-        return loss.replace(weights=weights, l2=l2)
-
-    def scalar(own: Loss, fit: Solution) -> Any:
-        value = inputs.numbers(score(own, fit), "the result of score")
-        if value.shape:
-            raise ValueError(f"score must return a scalar; found shape {value.shape}")
-        return value.astype(loss.dtype)
-
-    if is_traced(fits):
-        return _over_fits(
-            lambda mask, fit: jnp.asarray(scalar(held_out(mask), fit)), held, fits, shape
-        )
-    # A plain loop lets the function use NumPy, and a new function then compiles nothing.
-    (fields, structure), values = jax.tree.flatten(jax.device_get(fits)), []
-    for fold, own in enumerate(map(held_out, held)):
-        for lane in np.ndindex(shape):
-            fit = jax.tree.unflatten(structure, [field[(fold, *lane)] for field in fields])
-            values.append(scalar(own, fit))
-    scores = inputs.numbers(values, "scores").reshape(len(held), *shape)
-    if not is_traced(scores) and np.isnan(scores).any(axis=0).all():
-        raise ValueError("score gave NaN in some fold at every strength, so none can be chosen")
-    return inputs.to_device(scores, loss.dtype)

@@ -13,7 +13,7 @@ from .._problem import Point, Problem
 from .._problem.structure import chain_order, has_kinks_alone, is_entrywise
 from .._verify.polish import Split, pattern_at
 from .._verify.polish.pattern import MOST_STEPS
-from .._verify.polish.snapping import free_clusters
+from .._verify.polish.snapping import clusters_of, links_of
 from .._verify.report import Report
 from ..losses._base import Curvature
 from ..methods.default.auto import form_for
@@ -105,5 +105,7 @@ def free_parameters(fit: Fit) -> tuple[Array, Array]:
         return loss.size - held.sum(), jnp.asarray(True)
     if not problem.A.has_entries:
         return jnp.asarray(0), jnp.asarray(False)
-    count, known = free_clusters(problem.A, held, loss.dtype)
-    return count + loss.size - loss.dim, known
+    found = clusters_of(links_of(problem.A, loss.dtype), loss.dim, held)
+    empty = problem.A.entries(loss.dtype).squares_matvec(jnp.ones(loss.dim, loss.dtype)) == 0
+    known = (~held | found.joining | found.fixing | empty).all()
+    return found.free_roots.sum() + loss.size - loss.dim, known

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from jadmm import Problem, losses, operators, penalties
 from jadmm.selection import cross_validate
 from jadmm.selection._choice import best_place, one_se_place
-from jadmm.selection._folds import held_out_rows
+from jadmm.selection._folds import folds_of
 
 N, D, L2 = 40, 6, 0.01
 rng = np.random.default_rng(0)
@@ -80,27 +80,69 @@ def test_an_own_score_may_use_numpy(errors):
         cross_validate(make(), GRIDS, folds=FOLDS, score=lambda loss, fit: np.nan)
 
 
-def test_the_gradient_of_the_mean_score_under_jit():
-    """On a column of ones, the fit is the training mean less the strength."""
-    targets, folds = np.array([1.0, 2.0, 4.0, 7.0]), [0, 1, 0, 1]
+# On a column of ones, the fit is the training mean less the strength.
+MEANS = Problem(losses.squared(np.ones((4, 1)), np.zeros(4)), penalties.l1(1.0))
+SEVERAL = np.array([[1.0, 2.0, 4.0, 7.0], [3.0, 1.0, 2.0, 5.0]])
+ALTERNATE = [0, 1, 0, 1]
 
+
+def residuals_of_means(strengths):
+    """(strength, target, row): each row's error under the fit to the other fold."""
+    others = (SEVERAL[:, [1, 0, 1, 0]] + SEVERAL[:, [3, 2, 3, 2]]) / 2
+    return others - np.array(strengths)[:, None, None] - SEVERAL
+
+
+def own_loss(loss, fit):
+    return loss.value(fit.x)
+
+
+@pytest.mark.parametrize("score", [None, own_loss])
+def test_the_scores_of_several_targets_are_summed(score):
+    strengths = np.linspace(0.1, 1.9, 10)
+    record = cross_validate(MEANS, strengths, folds=ALTERNATE, targets=SEVERAL, score=score)
+    each = (residuals_of_means(strengths) ** 2 / 2).sum(axis=1)
+    np.testing.assert_allclose(record.scores, [each[:, k::2].mean(axis=1) for k in range(2)])
+    assert record.best == strengths[each.mean(axis=1).argmin()]
+    assert record.solutions.x.shape == (10, 2, 1)
+    np.testing.assert_allclose(record.solution.x[:, 0], SEVERAL.mean(axis=1) - record.best)
+
+
+@pytest.mark.parametrize("score", [None, pytest.param(own_loss, marks=pytest.mark.slow)])
+def test_the_gradient_of_the_mean_score_under_jit(score):
     def mean(strengths):
-        problem = Problem(losses.squared(np.ones((4, 1)), targets), penalties.l1(1.0))
-        options = {"folds": folds, "score": lambda loss, fit: loss.value(fit.x), "tol": 1e-10}
-        return cross_validate(problem, strengths, **options).mean[0]
+        options = {"folds": ALTERNATE, "targets": SEVERAL, "tol": 1e-10}
+        return cross_validate(MEANS, strengths, score=score, **options).mean[0]
 
-    residuals = np.array([4.5, 2.5, 4.5, 2.5]) - 0.5 - targets
+    residuals = residuals_of_means([0.5])
     value, slope = jax.jit(jax.value_and_grad(mean))(np.array([0.5]))
-    np.testing.assert_allclose([value, slope[0]], [np.mean(residuals**2) / 2, -residuals.mean()])
+    np.testing.assert_allclose([value, slope[0]], [np.mean(residuals**2), -2 * residuals.mean()])
 
 
 @given(st.integers(0, 2**20))
 def test_random_folds_share_out_the_rows_that_have_weight(seed):
-    held, other = (
-        np.asarray(held_out_rows(make().loss, 7, jax.random.key(k))) for k in (seed, seed + 1)
+    numbers, other = (
+        np.asarray(folds_of(make().loss, 7, jax.random.key(k)).numbers) for k in (seed, seed + 1)
     )
-    assert (held.sum(axis=0) == 1).all() and (held != other).any()
-    assert np.ptp(held[:, WEIGHTS > 0].sum(axis=1)) <= 1
+    assert set(numbers) == set(range(7)) and (numbers != other).any()
+    assert np.ptp(np.bincount(numbers[WEIGHTS > 0], minlength=7)) <= 1
+
+
+@given(st.integers(0, 2**20))
+def test_random_folds_share_out_the_events(seed):
+    events = np.random.default_rng(seed).permutation(N) < 9
+    loss = losses.cox(X, np.abs(TARGETS), events, weights=WEIGHTS)
+    numbers = np.asarray(folds_of(loss, 5, jax.random.key(seed)).numbers)
+    for rows in (WEIGHTS > 0, events & (WEIGHTS > 0)):
+        assert np.ptp(np.bincount(numbers[rows], minlength=5)) <= 1
+
+
+def test_folds_past_the_limit_are_refused_before_their_weights_exist():
+    n = 1_000_000  # the weights would take terabytes
+    problem = Problem(losses.squared(np.ones((n, 1)), np.ones(n)), penalties.l1(1.0))
+    for folds in (n // 2, np.arange(n) // 2):
+        with pytest.raises(ValueError, match=r"500000 folds.*max_folds is 134\."):
+            cross_validate(problem, [0.1], folds=folds)
+    assert folds_of(problem.loss, np.arange(n) % 200, None, max_folds=200).size == 200
 
 
 @given(st.permutations(range(6)), st.lists(st.integers(0, 4), min_size=6, max_size=6))
@@ -133,6 +175,8 @@ def test_two_grids_and_scores_that_failed():
         ({"folds": FOLDS - 1}, "found -1 at row 0"),
         ({"folds": FOLDS[1:]}, r"folds must have shape \(40,\)"),
         ({"folds": FOLDS / 2}, "folds must be integers"),
+        ({"folds": FOLDS, "max_folds": 2}, "3 folds of 40 rows.*max_folds is 2"),
+        ({"targets": np.ones(N)}, r"targets must have shape \(T, 40\)"),
         ({"score": "mse"}, "score must be a function"),
         ({"weights": np.ones((2, N))}, "takes no weights"),
         ({"key": 0}, "key must come from"),

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import jadmm
 from jadmm import Problem, losses, operators, penalties
 from jadmm.selection import adaptive, clusters
+from jadmm.selection._clusters import cluster_numbers
 
 from ..test_terms import EDGES, LOSS, TARGETS, D, G, N, X, make
 
@@ -45,6 +46,19 @@ def test_clusters_follow_the_null_space(fit, zeros, convert):
     joined = (numbers[:, None] == numbers[None, :]) & (numbers >= 0)[:, None]
     assert (joined == (np.abs(projector) > 1e-9)).all()
     assert list(dict.fromkeys(numbers[numbers >= 0])) == list(range(numbers.max() + 1))
+
+
+def test_clusters_from_edges_and_masks():
+    edges, zero = np.array([[4, 1], [0, 2], [2, 3], [3, 5]]), np.arange(6) == 5
+    assert cluster_numbers(edges, np.array([1, 1, 0, 1], bool), zero).tolist() == [
+        0,
+        1,
+        0,
+        -1,
+        1,
+        -1,
+    ]
+    assert cluster_numbers(edges[:0], zero[:0], zero).tolist() == [0, 1, 2, 3, 4, -1]
 
 
 def test_longer_rows_and_an_offset_fuse_nothing(fit):

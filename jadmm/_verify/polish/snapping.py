@@ -1,4 +1,8 @@
-"""Makes x obey a pattern exactly, where a held row of A has one entry or two of equal size."""
+"""The clusters of a pattern, and the move of x that obeys them exactly.
+
+A held row of A with two entries of equal size fuses two coefficients, and one with a single entry
+fixes its coefficient. The polish, `selection` and the estimators all find the clusters here.
+"""
 
 from typing import Any, NamedTuple
 
@@ -25,6 +29,21 @@ class Links(NamedTuple):
     b: Array
 
 
+class Clusters(NamedTuple):
+    """The sets of coefficients that held rows fuse, each named by its first coefficient."""
+
+    roots: Array  # (d,): the first coefficient of each one's cluster
+    opposed: Array  # (d,): whether a coefficient is minus its root
+    free: Array  # (d,): whether its cluster can move
+    joining: Array  # (p,): the held rows that fuse two coefficients
+    fixing: Array  # (p,): the held rows that fix a cluster
+
+    @property
+    def free_roots(self) -> Array:
+        """A mask, (d,), of one coefficient from each cluster that can move."""
+        return self.free & (self.roots == jnp.arange(len(self.roots)))
+
+
 def snapped(A: Operator, x: Array, held: Array, targets: Array, weights: Array) -> Array:
     """x with A x = targets on the `held` rows that allow it. Clusters take their weighted means."""
     d, order = A.shape[1], chain_order(A)
@@ -35,7 +54,7 @@ def snapped(A: Operator, x: Array, held: Array, targets: Array, weights: Array) 
     elif order == 1:
         found = _along_chain(x[:d], held & (targets == 0))
     else:
-        found = _by_clusters(_links(A, x.dtype), x[:d], held, targets, weights[:d])
+        found = _by_clusters(links_of(A, x.dtype), x[:d], held, targets, weights[:d])
     return found if d == len(x) else jnp.concatenate([found, x[d:]])
 
 
@@ -46,9 +65,11 @@ def _along_chain(x: Array, joined: Array) -> Array:
     return control.scan(follow, x[0], (x, jnp.pad(joined, (1, 0))))[1]
 
 
-def _links(A: Operator, dtype: Any) -> Links:
+def links_of(A: Operator, dtype: Any) -> Links:
+    """The rows of A that have one or two entries. A must be able to list its entries."""
     if isinstance(A, Stack):
-        return Links(*map(jnp.concatenate, zip(*(_links(p, dtype) for p in A.parts), strict=True)))
+        parts = (links_of(part, dtype) for part in A.parts)
+        return Links(*map(jnp.concatenate, zip(*parts, strict=True)))
     if isinstance(A, Identity):
         columns, ones = jnp.arange(A.d, dtype=np.int32), jnp.ones(A.d, dtype)
         return Links(columns, columns, ones, 0 * ones)
@@ -71,33 +92,26 @@ def _links(A: Operator, dtype: Any) -> Links:
     return Links(jnp.where(a == 0, j, i), j, jnp.where(a == 0, b, a), jnp.where(a == 0, 0, b))
 
 
-def free_clusters(A: Operator, held: Array, dtype: Any) -> tuple[Array, Array]:
-    """The clusters that the `held` rows leave free, and whether those rows are all links."""
-    links, d = _links(A, dtype), A.shape[1]
-    labels, joined, fixed = _clustered(links, d, held, 0)
-    free = (labels >> 1 == jnp.arange(d)).at[jnp.where(fixed, labels[links.i] >> 1, d)]
-    empty = A.entries(dtype).squares_matvec(jnp.ones(d, dtype)) == 0
-    return free.set(False, mode="drop").sum(), (~held | joined | fixed | empty).all()
-
-
-def _clustered(links: Links, d: int, held: Array, targets: Any) -> tuple[Array, Array, Array]:
-    """The labels of `_components`, the rows that join two entries, and those that fix a cluster."""
+def clusters_of(links: Links, d: int, held: Array, targets: Any = 0) -> Clusters:
+    """The clusters of d coefficients under A x = targets on the `held` rows."""
     i, j, a, b = links
-    joined = held & (a != 0) & (jnp.abs(a) == jnp.abs(b)) & (targets == 0)
+    joining = held & (a != 0) & (jnp.abs(a) == jnp.abs(b)) & (targets == 0)
     opposed = (a == b).astype(np.int32)
-    labels = _components(d, i, jnp.where(joined, j, i), jnp.where(joined, opposed, 0))
+    labels = _components(d, i, jnp.where(joining, j, i), jnp.where(joining, opposed, 0))
     # A row with one entry fixes its cluster, and a cycle with an odd number of sums makes it zero.
-    fixed = (held & (a != 0) & (b == 0)) | (joined & (labels[i] != labels[j] ^ opposed))
-    return labels, joined, fixed
+    fixing = (held & (a != 0) & (b == 0)) | (joining & (labels[i] != labels[j] ^ opposed))
+    roots = labels >> 1
+    free = jnp.ones(d, bool).at[jnp.where(fixing, roots[i], d)].set(False, mode="drop")
+    return Clusters(roots, labels & 1 == 1, free[roots], joining, fixing)
 
 
 def _by_clusters(links: Links, x: Array, held: Array, targets: Array, weights: Array) -> Array:
     i, a, d = links.i, links.a, len(x)
-    labels, _, fixed = _clustered(links, d, held, targets)
-    roots, signs = labels >> 1, (1 - 2 * (labels & 1)).astype(x.dtype)
+    roots, opposed, _, _, fixing = clusters_of(links, d, held, targets)
+    signs = jnp.where(opposed, -1, 1).astype(x.dtype)
     sums = jax.ops.segment_sum(jnp.stack([weights * (signs * x - x[roots]), weights], 1), roots, d)
     values = x + divide(sums[:, 0], sums[:, 1])
-    values = values.at[jnp.where(fixed, roots[i], d)].set(
+    values = values.at[jnp.where(fixing, roots[i], d)].set(
         signs[i] * divide(targets, a), mode="drop"
     )
     return jnp.where(values[roots] == 0, 0, signs * values[roots])
