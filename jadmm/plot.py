@@ -29,33 +29,42 @@ def convergence(
     optimum: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The gap against passes over the data, with a line for each solution and each of its lanes.
+    """Progress against passes over the data, with a line for each solution and each of its lanes.
+
+    A line is the solver's cheap estimate of the gap, which is often a few times too low, and can be
+    far too low. A star marks the gap that the solution reports after its last epoch. To compare
+    methods, pass `optimum`: the lines are then the true error in the objective.
 
     Args:
         solutions: One, several, or a mapping from labels to solutions.
-        optimum: If given, the objective less this is drawn in place of the gap.
+        optimum: If given, the objective less this is drawn at every epoch, with no star.
 
     >>> import jadmm
     >>> loss = jadmm.losses.squared(np.eye(2), [3.0, 0.5])
     >>> ax = convergence({"lasso": jadmm.solve(jadmm.Problem(loss, jadmm.penalties.l1(0.5)))})
     >>> ax.get_ylabel()
-    'relative gap'
+    'estimated relative gap (star: solution.gap)'
     """
     several = solutions if isinstance(solutions, Sequence) else [solutions]
     named = solutions.items() if isinstance(solutions, Mapping) else [(None, s) for s in several]
     histories = [(label, _solution(solution).history) for label, solution in named]
     ax = _axes(ax)
+    ax.set_yscale("log", nonpositive="mask")
     for label, history in histories:
         errors = np.asarray(history.gap if optimum is None else history.objective)
         errors, passes = errors - (optimum or 0), np.asarray(history.passes)
         style: dict[str, Any] = {"label": label}
         for lane in np.ndindex(errors.shape[:-1]):
-            taken = ~np.isnan(passes[lane])
-            (line,) = ax.plot(passes[lane][taken], errors[lane][taken], ".-", ms=3, **style)
+            points = np.column_stack([passes[lane], errors[lane]])[np.isfinite(passes[lane])]
+            # The last gap comes from the stopping test, so on the line it would look like a jump.
+            joined = points[:-1] if optimum is None else points
+            (line,) = ax.plot(*joined.T, ".-", ms=3, **style)
             style = {"color": line.get_color()}
-    ax.set_yscale("log", nonpositive="mask")
+            if optimum is None:
+                ax.scatter(*points[-1:].T, s=70, marker="*", zorder=3, **style)
     ax.set_xlabel("passes over the data")
-    ax.set_ylabel("relative gap" if optimum is None else "objective - optimum")
+    estimated = "estimated relative gap (star: solution.gap)"
+    ax.set_ylabel(estimated if optimum is None else "objective - optimum")
     if isinstance(solutions, Mapping) and solutions:
         ax.legend()
     return ax

@@ -27,13 +27,22 @@ def lanes(solution, *shape):
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, shape + leaf.shape), solution)
 
 
-def test_convergence_draws_the_history(solution):
-    ax, taken = plt.subplots()[1], slice(int(solution.epochs))
+def test_convergence_names_the_estimates_and_sets_the_last_gap_apart(solution):
+    rows = np.array([[9.0, 0.1, 5], [4, 0.01, 10], [3, 0.02, 15], [np.nan] * 3])
+    solution, ax = solution.replace(history=type(solution.history)(*rows.T)), plt.subplots()[1]
     assert plot.convergence(solution, ax=ax) is ax and ax.get_yscale() == "log"
-    np.testing.assert_array_equal(ax.lines[0].get_xdata(), solution.history.passes[taken])
-    np.testing.assert_array_equal(ax.lines[0].get_ydata(), solution.history.gap[taken])
-    errors = plot.convergence([solution], optimum=1.0).lines[0].get_ydata()
-    np.testing.assert_array_equal(errors, solution.history.objective[taken] - 1)
+    assert ax.lines[0].get_xydata().tolist() == [[5, 0.1], [10, 0.01]]
+    assert ax.collections[0].get_offsets().tolist() == [[15, 0.02]]
+    assert "estimated" in ax.get_ylabel()
+    ax = plot.convergence([solution], optimum=1.0)
+    assert ax.lines[0].get_xydata().tolist() == [[5, 8], [10, 3], [15, 2]] and not ax.collections
+
+
+def test_convergence_of_one_epoch_or_none(solution):
+    for rows in (np.array([[3.0, 0.02, 5]]), np.zeros((0, 3))):
+        ax = plot.convergence(solution.replace(history=type(solution.history)(*rows.T)))
+        assert ax.collections[0].get_offsets().tolist() == rows[:, :0:-1].tolist()
+    assert plot.convergence(solution).collections[0].get_offsets()[0, 1] == solution.gap
 
 
 def test_convergence_gives_a_sweep_one_colour_and_label(solution):
