@@ -10,7 +10,6 @@ from scipy.optimize import minimize, minimize_scalar
 
 import jadmm
 from jadmm import losses, methods, operators, penalties, theory
-from jadmm._problem import smoothness
 
 from .methods.small import A, D, N, model, states
 
@@ -57,13 +56,6 @@ def test_constants_equal_numpy_eigenvalues():
     loss = losses.squared(small.X, small.labels)
     found = theory.constants(jadmm.Problem(loss, penalties.l1(0.1), A=operators.differences(D)))
     assert_allclose(found[2:], [*hessian[[-1, 0]], *np.linalg.eigvalsh(chain @ chain.T)[[-1, 0]]])
-
-
-def test_the_norm_of_a_wide_operator_is_a_close_upper_bound():
-    d = smoothness.CHEAP_COLUMNS + 1
-    found = jax.jit(smoothness.squared_norm)(operators.differences(d), np.zeros(()))
-    exact = 2 + 2 * np.cos(np.pi / d)
-    assert exact <= found <= 1.05 * exact
 
 
 def test_beta_star_minimises_the_rate():

@@ -6,6 +6,7 @@ from .published.asvrg import asvrg, asvrg_strongly_convex
 from .published.batch import batch
 from .published.opg import opg
 from .published.sag import sag
+from .published.sampling import batches
 from .published.scas import scas
 from .published.sdca import sdca
 from .published.stoc import stoc
@@ -18,6 +19,7 @@ __all__ = [
     "asvrg_strongly_convex",
     "auto",
     "batch",
+    "batches",
     "opg",
     "preconditioned_asvrg",
     "prox_newton",

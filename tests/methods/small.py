@@ -5,10 +5,13 @@ import dataclasses
 import cvxpy as cp
 import jax
 import numpy as np
+import pytest
+from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import jadmm
 from jadmm import losses, methods, operators, penalties
+from jadmm.methods._base import _init
 
 N, D, BATCH = 24, 5, 4
 EDGES = np.array([[0, 1], [1, 2], [0, 2], [3, 4]])
@@ -29,6 +32,11 @@ DEFAULTS = {
     "batch": methods.batch(),
     "batch_linearized": methods.batch(linearized=True),
 }
+
+
+def slow_except(values, *kept):
+    """The values as parameters of a test, of which the default command runs only those `kept`."""
+    return [pytest.param(v, marks=() if v in kept else pytest.mark.slow) for v in values]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,6 +113,23 @@ def states(method, problem, epochs, epoch=None):
 def last(method, problem, epochs):
     *_, state = states(method, problem, epochs)
     return state
+
+
+def assert_follows(method, problem, expected, tolerance=1e-9):
+    """Four epochs equal those of a transcription."""
+    for state, (x, dual, gradients) in zip(states(method, problem, 4), expected, strict=False):
+        assert_allclose(method.output(state).x, x, atol=tolerance, rtol=0)
+        assert_allclose(state.dual, dual, atol=tolerance, rtol=0)
+        if gradients is not None:
+            assert float(state.passes) == pytest.approx(gradients / N)
+
+
+def assert_resumes(method, problem):
+    """The epoch after a saved state equals that of an unbroken run."""
+    _, second, third = states(method, problem, 3)
+    resumed = method.epoch(problem, _init(method, problem, KEY, dict(method.save(second))))
+    for found, expected in zip(method.output(resumed), method.output(third), strict=True):
+        assert_allclose(found, expected, atol=1e-14, rtol=0)
 
 
 @jax.jit

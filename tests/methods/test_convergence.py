@@ -11,7 +11,7 @@ import jadmm
 from jadmm import losses, methods, operators, penalties
 
 from ..shared import datasets, needs_shared, optimised
-from .small import BATCH, DEFAULTS, KEY, last, model, output, states
+from .small import BATCH, DEFAULTS, KEY, last, model, output, slow_except, states
 
 EPOCHS = 5000
 # What each rate allows after EPOCHS. The other methods converge linearly.
@@ -22,8 +22,8 @@ def assert_near_optimum(name, problem, excess):
     assert excess(output(DEFAULTS[name], problem, EPOCHS)) < TOLERANCE.get(name, 1e-6)
 
 
-@pytest.mark.parametrize("kind", ["unit", "binary", "gaussian"])
-@pytest.mark.parametrize("name", DEFAULTS)
+@pytest.mark.parametrize("kind", slow_except(["unit", "binary", "gaussian"], "unit"))
+@pytest.mark.parametrize("name", slow_except(DEFAULTS, "asvrg", "sdca"))
 def test_defaults_approach_the_optimum_with_weights_and_an_intercept(name, kind):
     # 70 rows leave the last blocks of SAG and SDCA one row short.
     options = {"weights": np.arange(70.0) % 4, "intercept": True}
@@ -32,19 +32,20 @@ def test_defaults_approach_the_optimum_with_weights_and_an_intercept(name, kind)
         assert_near_optimum(name, small.problem(**options), small.excess(**options))
 
 
-@pytest.mark.parametrize("name", DEFAULTS)
+@pytest.mark.parametrize("name", slow_except(DEFAULTS, "scas", "stoc"))
 def test_defaults_approach_the_optimum_on_three_rows(name):
     small = model(3, loss="huber_hinge", l1=0.1, l2=0.3)
     assert_near_optimum(name, small.problem(), small.excess())
 
 
-@pytest.mark.parametrize("name", ["asvrg", "sag", "sdca"])
+@pytest.mark.parametrize("name", slow_except(["asvrg", "sag", "sdca"], "sag"))
 def test_defaults_approach_the_optimum_on_sparse_rows(name):
     small = model(70, "binary", loss="squared")
     sparse = dataclasses.replace(small, X=sp.csr_array(small.X))
     assert_near_optimum(name, sparse.problem(), small.excess())
 
 
+@pytest.mark.slow
 def test_the_dual_reset_ends_at_the_wrong_point_without_full_row_rank():
     small, settings = model(), {"batch_size": BATCH, "beta": 0.01, "step_size": 0.15}
     problem, excess = small.problem(), small.excess()
@@ -61,6 +62,7 @@ def test_the_dual_reset_ends_at_the_wrong_point_without_full_row_rank():
     assert_allclose(output(reset, problem, 600), output(kept, problem, 600), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_gamma_one_fails_as_theta_shrinks():
     small, settings = model(), {"batch_size": BATCH, "beta": 1.0, "step_size": 0.15}
     problem, excess = small.problem(), small.excess()
@@ -69,6 +71,7 @@ def test_gamma_one_fails_as_theta_shrinks():
     assert excess(output(methods.asvrg(**settings), problem, 200)) < min(errors)
 
 
+@pytest.mark.slow
 def test_run_resumes_exactly_and_a_far_too_large_step_is_not_converged():
     problem = model(loss="squared").problem()
 

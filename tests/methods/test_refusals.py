@@ -1,5 +1,6 @@
 """A method that cannot take a problem or a setting says why."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -45,6 +46,13 @@ def test_sdca_needs_a_conjugate_and_a_plain_constraint():
         (methods.asvrg, {"theta": 0.0}, "theta"),
         (methods.asvrg, {"step_size": -1.0}, "step_size"),
         (methods.svrg, {"beta": float("nan")}, "beta"),
+        (methods.asvrg, {"step_size": [0.1, 0.0]}, "step_size must be finite and positive"),
+        (methods.svrg, {"beta": np.ones((2, 2))}, "beta must be a scalar or a vector"),
+        (methods.asvrg, {"theta": [0.5, 0.5]}, "theta must be a scalar"),
+        (methods.asvrg, {"theta": lambda epoch: 2.0}, "theta's schedule must be at most 1"),
+        (methods.svrg, {"beta": lambda epoch: 0.0}, "beta's schedule must be finite and positive"),
+        (methods.svrg, {"step_size": lambda epoch: -1.0}, "step_size's schedule must be finite"),
+        (methods.sag, {"step_size": [0.1, 0.1]}, "step_size must be a scalar"),
         (methods.svrg, {"batch_size": 0}, "batch_size"),
         (methods.scas, {"inner_steps": 1}, "inner_steps"),
         (methods.sdca, {"rho": 0.0}, "rho"),
@@ -56,3 +64,34 @@ def test_sdca_needs_a_conjugate_and_a_plain_constraint():
 def test_a_bad_setting_is_named(make, settings, cause):
     with pytest.raises(ValueError, match=cause):
         make(**settings)
+
+
+@pytest.mark.parametrize(
+    ("make", "settings", "cause"),
+    [
+        (methods.asvrg, {"step_size": lambda epoch: np.ones(3)[epoch]}, "index a JAX array"),
+        (methods.asvrg, {"beta": lambda epoch: [1.0, 2.0][epoch]}, "index a JAX array"),
+        (methods.svrg, {"beta": lambda epoch: 1.0 if epoch else 2.0}, "jnp.where"),
+        (methods.asvrg, {"gamma": lambda epoch: 1.0}, "gamma .* cannot be a schedule"),
+        (methods.sag, {"step_size": lambda epoch: 1.0}, "step_size .* cannot be a schedule"),
+    ],
+)
+def test_a_schedule_that_cannot_work_is_explained(make, settings, cause):
+    with pytest.raises(TypeError, match=cause):
+        make(**settings)
+
+
+@pytest.mark.parametrize(
+    ("method", "cause"),
+    [
+        (
+            methods.asvrg(step_size=np.ones(D + 1)),
+            rf"step_size .* \({D},\).* without the intercept",
+        ),
+        (methods.asvrg_strongly_convex(step_size=[0.1]), r"found shape \(1,\)"),
+        (methods.svrg(beta=lambda epoch: np.ones(D)), rf"beta .* \({len(A)},\).* per row of A"),
+    ],
+)
+def test_an_array_of_the_wrong_length_is_refused(method, cause):
+    with pytest.raises(ValueError, match=cause):
+        jax.eval_shape(method.init, model().problem(intercept=True))

@@ -10,11 +10,10 @@ from numpy.testing import assert_allclose
 from scipy.stats import chisquare
 
 from jadmm import methods
-from jadmm.methods._base import _init
-from jadmm.methods.published import _paper
+from jadmm.methods.published import sampling
 
 from . import transcriptions
-from .small import BATCH, KEY, A, D, N, last, model, states
+from .small import BATCH, KEY, A, D, N, assert_follows, assert_resumes, last, model, states
 
 STEP = {"beta": 0.3, "step_size": 0.15}
 GENERAL = {"tau": 1.7, "c": np.linspace(-0.3, 0.4, len(A))}
@@ -48,14 +47,6 @@ def build(case):
     return method, small.problem(), getattr(transcriptions, name)(small, **settings)
 
 
-def assert_follows(method, problem, expected, tolerance=1e-9):
-    for state, (x, dual, gradients) in zip(states(method, problem, 4), expected, strict=False):
-        assert_allclose(method.output(state).x, x, atol=tolerance, rtol=0)
-        assert_allclose(state.dual, dual, atol=tolerance, rtol=0)
-        if gradients is not None:
-            assert float(state.passes) == pytest.approx(gradients / N)
-
-
 @pytest.mark.parametrize("case", CASES)
 def test_iterates_and_passes_equal_the_transcription(case):
     assert_follows(*build(case))
@@ -65,11 +56,20 @@ def test_iterates_and_passes_equal_the_transcription(case):
     "case", ["asvrg", "strongly_convex", "svrg", "sag", "sdca", "scas", "stoc", "opg", "batch"]
 )
 def test_a_saved_state_continues_exactly(case):
-    method, problem, _ = build(case)
-    _, second, third = states(method, problem, 3)
-    resumed = method.epoch(problem, _init(method, problem, KEY, dict(method.save(second))))
-    for found, expected in zip(method.output(resumed), method.output(third), strict=True):
-        assert_allclose(found, expected, atol=1e-14, rtol=0)
+    assert_resumes(*build(case)[:2])
+
+
+def test_batches_takes_any_key_and_size():
+    def drawn(key, size=4, steps=3):
+        return np.asarray(methods.batches(key, 9, batch_size=size, steps=steps))
+
+    assert drawn(jax.random.PRNGKey(3)).tolist() == drawn(KEY).tolist()
+    assert drawn(KEY, size=9).tolist() == [list(range(9))] * 3
+    assert drawn(KEY, steps=0).shape == (0, 4)
+    with pytest.raises(ValueError, match="batch_size must be at most n=9"):
+        drawn(KEY, size=10)
+    with pytest.raises(TypeError, match="key must come from"):
+        drawn(3)
 
 
 def test_newton_steps_count_as_passes():
@@ -95,6 +95,7 @@ def test_theta_one_is_svrg():
     assert_follows(method, model().problem(), expected)
 
 
+@pytest.mark.slow
 def test_all_rows_and_one_inner_step_is_the_batch_method():
     # The batch method moves x before y, so the two keep their duals half a step apart.
     small = model()
@@ -110,10 +111,10 @@ def test_all_rows_and_one_inner_step_is_the_batch_method():
     assert_allclose(*limits, atol=1e-7)
 
 
-@pytest.mark.parametrize("floyd_limit", [_paper.FLOYD_LIMIT, 0])
+@pytest.mark.parametrize("floyd_limit", [sampling.FLOYD_LIMIT, 0])
 def test_batches_are_uniform_among_subsets(floyd_limit, monkeypatch):
-    monkeypatch.setattr(_paper, "FLOYD_LIMIT", floyd_limit)
-    drawn = np.sort(jax.jit(lambda key: _paper.draw_batches(key, 6, 3, 10_000))(KEY), axis=1)
+    monkeypatch.setattr(sampling, "FLOYD_LIMIT", floyd_limit)
+    drawn = np.sort(jax.jit(lambda key: sampling.draw_batches(key, 6, 3, 10_000))(KEY), axis=1)
     subsets, counts = np.unique(drawn, axis=0, return_counts=True)
     assert list(map(tuple, subsets)) == list(itertools.combinations(range(6), 3))
     assert chisquare(counts).pvalue > 1e-3

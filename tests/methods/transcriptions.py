@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq, root
 from scipy.special import expit
 
-from jadmm.methods.published._paper import draw_batches
+from jadmm import methods
 
 from .small import BATCH, KEY, A, D, N
 
@@ -23,7 +23,9 @@ def soft(v, threshold):
 
 
 def batches(epoch, count):
-    return np.asarray(draw_batches(jax.random.fold_in(KEY, epoch), N, BATCH, count))
+    return np.asarray(
+        methods.batches(jax.random.fold_in(KEY, epoch), N, batch_size=BATCH, steps=count)
+    )
 
 
 def blocks(epoch):
@@ -93,6 +95,35 @@ def asvrg(model, beta, step_size, gamma=None, theta=None, algorithm=2, reset_dua
 
 def asvrg_strongly_convex(model, **settings):
     return asvrg(model, algorithm=1, **settings)
+
+
+def rescaled(name, model, step_size, beta, theta=None):
+    """`name` with settings that are functions of the epoch, and may be arrays.
+
+    Each epoch is the paper's own, with a step and a beta of 1, after the change of variables
+    x = S x' and with the constraint's rows multiplied by R, for S^2 = step_size and R^2 = beta.
+    """
+    snapshot, z, dual = np.zeros(D), np.zeros(D), np.zeros(len(A))
+    L = ((model.X**2) @ (step_size(0) * np.ones(D))).max() / 4 + model.l2 * np.max(step_size(0))
+    weight = 1 if name == "svrg" else 1 - L * (N - BATCH) / (BATCH * (N - 1)) / (1 - L)
+    for epoch in itertools.count():
+        S, R = np.sqrt(step_size(epoch) * np.ones(D)), np.sqrt(beta(epoch) * np.ones(len(A)))
+        weight = theta(epoch) if theta else weight
+        M, lam, xs = R[:, None] * A * S, dual / R, []
+        gamma = 1 + np.linalg.norm(M, 2) ** 2 / weight
+        v = (snapshot if name == "asvrg_strongly_convex" else z) / S
+        for rows in batches(epoch, 2 * N // BATCH):
+            x = (1 - weight) * snapshot + weight * S * v
+            change = model.gradient(x, rows) - model.gradient(snapshot, rows)
+            y = soft(M @ v + lam, model.l1 / R)
+            pull = M.T @ (M @ v - y + lam)
+            v = v - (S * (change + model.gradient(snapshot)) + pull) / (gamma * weight)
+            lam = lam + M @ v - y
+            xs.append((1 - weight) * snapshot + weight * S * v)
+        snapshot, z, dual = np.mean(xs, axis=0), S * v, R * lam
+        if name == "asvrg":
+            weight = (np.sqrt(weight**4 + 4 * weight**2) - weight**2) / 2
+        yield snapshot, dual, None
 
 
 def svrg(model, beta, step_size, strongly_convex=False, reset_dual=False, average=False):

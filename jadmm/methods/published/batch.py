@@ -13,10 +13,10 @@ from ..._linalg import divide, epsilon
 from ..._linalg.cholesky import cholesky_solver
 from ..._problem import Problem, smoothness
 from ...losses._kinked import is_kinked
-from .._admm import Admm, admm_steps
+from .._admm import Admm
 from .._base import Method, State
-from ._exact import gram
-from ._paper import PaperMethod
+from .base import PaperMethod, admm_for, optional_number
+from .dense_steps import gram
 
 
 class BatchState(State):
@@ -44,7 +44,7 @@ class Batch(PaperMethod[BatchState]):
         return BatchState(**vars(state), beta=s.beta, step_size=rate)
 
     def advance(self, problem: Problem, state: BatchState) -> BatchState:
-        admm, x, y, lam = admm_steps(problem, state.beta), state.x, state.y, state.dual / state.beta
+        admm, x, y, lam = admm_for(problem, state.beta), state.x, state.y, state.dual / state.beta
         if self.linearized:
             x = x - state.step_size * _gradient(admm, x, y, lam)
             passes = jnp.ones_like(state.passes)
@@ -88,6 +88,7 @@ class Batch(PaperMethod[BatchState]):
 
 
 def _gradient(admm: Admm, x: Array, y: Array, lam: Array) -> Array:
+    """The gradient in x of f plus the augmented term."""
     return admm.problem.loss.gradient(x) + admm.gradient(admm.problem.padded_A.matvec(x), y, lam)
 
 
@@ -115,8 +116,8 @@ def batch(
     if step_size is not None and not linearized:
         raise ValueError("step_size needs linearized=True; the exact x-step has no step size")
     return Batch(
-        inputs.positive(beta, "beta"),
-        inputs.positive(step_size, "step_size"),
+        optional_number(beta, "beta"),
+        optional_number(step_size, "step_size"),
         bool(linearized),
         inputs.count(max_dense_columns, "max_dense_columns"),
     )

@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, Any
 from jax import Array
 
 from ... import theory
-from ..._data import inputs
 from .._admm import Admm
 from .._base import Method
-from ._decaying import Decaying, DecayingState, XStep, inverse_linear, inverse_root, step_settings
-from ._paper import optional_count
+from .base import optional_count, optional_number
+from .stoc import Decaying, DecayingState, XStep, inverse_linear, inverse_root, step_settings
 
 if TYPE_CHECKING:
     import optax
@@ -56,7 +55,7 @@ def opg(
     2.0
     """
     return Opg(
-        inputs.positive(beta, "beta"),
+        optional_number(beta, "beta"),
         *step_settings(step_size, mu),
         optional_count(batch_size, "batch_size"),
         bool(average),

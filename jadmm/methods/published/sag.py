@@ -11,14 +11,14 @@ from ..._base.pytree import static
 from ..._base.settings import DENSE_LIMIT
 from ..._data import inputs
 from ..._problem import Point, Problem
-from .._admm import admm_steps
 from .._base import Method, State
-from ._blocks import blocks_for, over_table
-from ._exact import Eigenbasis, eigenbasis
-from ._paper import AveragingState, PaperMethod, optional_count
+from .base import AveragingState, PaperMethod, admm_for, optional_count, optional_number
+from .dense_steps import Eigenbasis, eigenbasis
+from .sampling import blocks_for, over_table
 
 
 class SagState(AveragingState):
+    beta: Array
     table: Array  # point - gradient / L for each block: the only combination that the step needs
     L: Array
     a: Array
@@ -58,7 +58,7 @@ class Sag(PaperMethod[SagState]):
         return SagState(**vars(state), mean=x, beta=s.beta, table=table, L=L, a=s.a, basis=basis)
 
     def advance(self, problem: Problem, state: SagState) -> SagState:
-        loss, admm, L = problem.loss, admm_steps(problem, state.beta), state.L
+        loss, admm, L = problem.loss, admm_for(problem, state.beta), state.L
         blocks, L_A = blocks_for(loss, self.batch_size), state.beta * state.a
 
         def step(carry: tuple[Array, ...], block: Array, old: Array) -> tuple[Any, Array]:
@@ -118,8 +118,8 @@ def sag(
     if max_table_bytes < 0:
         raise ValueError(f"max_table_bytes must be at least 0; found {max_table_bytes}")
     return Sag(
-        inputs.positive(beta, "beta"),
-        inputs.positive(step_size, "step_size"),
+        optional_number(beta, "beta"),
+        optional_number(step_size, "step_size"),
         optional_count(batch_size, "batch_size"),
         bool(linearized),
         bool(average),

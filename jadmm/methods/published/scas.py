@@ -8,12 +8,13 @@ from ..._base.pytree import static
 from ..._data import inputs
 from ..._problem import Point, Problem
 from ...losses import Loss
-from .._admm import admm_steps
 from .._base import Method, State
-from ._paper import AveragingState, PaperMethod, batch_size_for, optional_count, over_batches
+from .base import AveragingState, PaperMethod, admm_for, optional_count, optional_number
+from .sampling import batch_size_for, over_batches
 
 
 class ScasState(AveragingState):
+    beta: Array
     step_size: Array
 
 
@@ -33,7 +34,7 @@ class Scas(PaperMethod[ScasState]):
         return ScasState(**vars(state), mean=state.x, beta=s.beta, step_size=eta)
 
     def advance(self, problem: Problem, state: ScasState) -> ScasState:
-        loss, admm, lam = problem.loss, admm_steps(problem, state.beta), state.dual / state.beta
+        loss, admm, lam = problem.loss, admm_for(problem, state.beta), state.dual / state.beta
         b = batch_size_for(loss, self.batch_size)
         m = self.inner_steps or max(loss.n // b, 2)
         gradient = loss.gradient(state.x)
@@ -78,8 +79,8 @@ def scas(
     2.0
     """
     return Scas(
-        inputs.positive(beta, "beta"),
-        inputs.positive(step_size, "step_size"),
+        optional_number(beta, "beta"),
+        optional_number(step_size, "step_size"),
         optional_count(batch_size, "batch_size"),
         None if inner_steps is None else inputs.count(inner_steps, "inner_steps", minimum=2),
         bool(average),

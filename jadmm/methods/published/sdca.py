@@ -12,14 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base.pytree import static
-from ..._data import inputs
 from ..._linalg import divide, top_eigenvalue
 from ..._problem import Problem, smoothness
 from ...losses import Family
 from ...losses._linear import LinearLoss
 from .._base import Method, State
-from ._blocks import blocks_for, over_table
-from ._paper import optional_count
+from .base import optional_count, optional_number, sharpness_for
+from .sampling import blocks_for, over_table
 
 
 class SdcaState(State):
@@ -52,12 +51,13 @@ class Sdca(Method[SdcaState]):
         eta_blocks = 1.1 * lax.map(squared_norm, jnp.arange(blocks.number, dtype=np.int32))
         curvature = smoothness.greatest_curvature(loss)
         rho = divide(0.025, curvature.diagonal().sum(), 1) if self.rho is None else self.rho
+        a = smoothness.squared_norm(problem.padded_A, x, sharpness_for(self.rho))
         return SdcaState(
             **vars(state),
             alpha=jnp.zeros(blocks, x.dtype),
             ridge_dual=jnp.zeros_like(x),
             rho=rho,
-            eta_A=1.1 * (smoothness.squared_norm(problem.padded_A, x) + (loss.l2 > 0)),
+            eta_A=1.1 * (a + (loss.l2 > 0)),
             eta_blocks=jnp.where(eta_blocks == 0, 1, eta_blocks),
         )
 
@@ -93,6 +93,7 @@ class Sdca(Method[SdcaState]):
 
 
 def _linear_model(problem: Problem) -> LinearLoss:
+    """The problem's loss, or an error that says why SDCA-ADMM cannot take the problem."""
     loss = problem.loss
     if not loss.has_independent_rows:
         raise loss.sampling_error("sdca")
@@ -126,7 +127,7 @@ def sdca(*, batch_size: int | None = None, rho: Any = None, gamma: Any = None) -
     2.0
     """
     return Sdca(
-        inputs.positive(rho, "rho"),
-        inputs.positive(gamma, "gamma"),
+        optional_number(rho, "rho"),
+        optional_number(gamma, "gamma"),
         optional_count(batch_size, "batch_size"),
     )

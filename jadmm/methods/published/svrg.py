@@ -4,37 +4,29 @@ from typing import Any
 
 from jax import Array
 
-from ... import theory
 from ..._base.pytree import static
 from ..._base.settings import DENSE_LIMIT
 from ..._data import inputs
 from ..._problem import Point, Problem
 from ...losses import Loss
-from .._admm import admm_steps
 from .._base import Method, State
-from ._exact import reset_dual
-from ._paper import (
-    STEP_MARGIN,
-    AveragingState,
-    PaperMethod,
-    batch_size_for,
-    optional_count,
-    over_batches,
-)
+from .base import AveragingState, admm_for, optional_count, optional_number
+from .dense_steps import reset_dual
+from .sampling import batch_size_for, over_batches
+from .schedules import ScheduledMethod, Steps, checked_setting
 
 
 class SvrgState(AveragingState):
     """`x` is the snapshot, and `mean` the mean of the snapshots."""
 
     iterate: Array
-    rate: Array  # eta / gamma
+    steps: Steps
 
 
-class Svrg(PaperMethod[SvrgState]):
+class Svrg(ScheduledMethod[SvrgState]):
     name = "svrg"
     carried = ("x", "mean", "iterate")
 
-    step_size: Array | None
     gamma: Array | None
     batch_size: int | None = static()
     inner_steps: int | None = static()
@@ -44,13 +36,13 @@ class Svrg(PaperMethod[SvrgState]):
     max_dense_columns: int = static()
 
     def start(self, problem: Problem, state: State) -> SvrgState:
-        s, x = self._scales(problem), state.x
-        eta = 1 / (STEP_MARGIN * s.L) if self.step_size is None else self.step_size
-        gamma = theory.gamma_min(eta, s.beta, s.a, 1) if self.gamma is None else self.gamma
-        return SvrgState(**vars(state), mean=x, beta=s.beta, iterate=x, rate=eta / gamma)
+        steps = self._first_steps(problem, self._scales(problem))
+        return SvrgState(**vars(state), mean=state.x, iterate=state.x, steps=steps)
 
     def advance(self, problem: Problem, state: SvrgState) -> SvrgState:
-        loss, A, admm = problem.loss, problem.padded_A, admm_steps(problem, state.beta)
+        steps = self._current_steps(problem, state.steps, state.epochs)
+        loss, A, admm = problem.loss, problem.padded_A, admm_for(problem, steps.beta)
+        rate = steps.eta / (steps.gamma_min(1) if self.gamma is None else self.gamma)
         b = batch_size_for(loss, self.batch_size)
         m = self.inner_steps or 2 * loss.n // b
         snapshot, gradient = state.x, loss.gradient(state.x)
@@ -59,7 +51,7 @@ class Svrg(PaperMethod[SvrgState]):
             x, Ax, y, lam, total = carry
             y = admm.y_step(Ax, y, lam)
             estimate = batch.gradient_change(x, snapshot) + gradient
-            x = x - state.rate * (estimate + admm.gradient(Ax, y, lam))
+            x = x - rate * (estimate + admm.gradient(Ax, y, lam))
             Ax = A.matvec(x)
             return x, Ax, y, admm.dual_step(Ax, y, lam), total + x
 
@@ -67,14 +59,14 @@ class Svrg(PaperMethod[SvrgState]):
         dual = (
             reset_dual(problem, gradient, self.max_dense_columns) if self.reset_dual else state.dual
         )
-        start: tuple[Array, ...] = (x, A.matvec(x), state.y, dual / state.beta, 0 * x)
+        start: tuple[Array, ...] = (x, A.matvec(x), state.y, dual / steps.beta, 0 * x)
         x, _, y, lam, total = over_batches(loss, state, b, m, step, start)
         return state.replace(
             x=total / m,
             mean=state.averaged(total / m),
             iterate=x,
             y=y,
-            dual=state.beta * lam,
+            dual=steps.beta * lam,
             passes=state.passes + 1 + 2 * m * b / loss.n,
         )
 
@@ -108,9 +100,9 @@ def svrg(
     2.0
     """
     return Svrg(
-        inputs.positive(beta, "beta"),
-        inputs.positive(step_size, "step_size"),
-        inputs.positive(gamma, "gamma"),
+        checked_setting(beta, "beta"),
+        checked_setting(step_size, "step_size"),
+        optional_number(gamma, "gamma"),
         optional_count(batch_size, "batch_size"),
         optional_count(inner_steps, "inner_steps"),
         bool(strongly_convex),

@@ -1,4 +1,4 @@
-"""The steps that need A^T A as a dense matrix."""
+"""The steps that need A^T A as a dense matrix: exact x-steps, and the paper's dual reset."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from .._admm import Admm
 
 
 def gram(problem: Problem, limit: int, who: str, advice: str) -> Array:
-    """A^T A, unless it has more than `limit` columns."""
+    """A^T A. Past `limit` columns it is an error that names `who` asked, and gives the `advice`."""
     inputs.check_square_fits(problem.loss.dim, limit, who, advice)
     dtype = problem.loss.dtype
     return problem.padded_A.entries(dtype).gram(jnp.ones(problem.A.shape[0], dtype))
@@ -24,7 +24,7 @@ class Eigenbasis(NamedTuple):
     vectors: Array
 
     def solve(self, admm: Admm, shift: Array, target: Array) -> Array:
-        """(shift I + beta A^T A)^-1 target."""
+        """Solves (shift I + beta A^T A) x = target."""
         A = admm.problem.padded_A
         scaled = lax.stop_gradient(shift + admm.beta * self.values)
         # Derivatives come from the equation, since eigenvectors have none where eigenvalues repeat.
@@ -37,6 +37,7 @@ class Eigenbasis(NamedTuple):
 
 
 def eigenbasis(problem: Problem, limit: int, who: str, advice: str) -> Eigenbasis:
+    """The decomposition of A^T A, with the same limit and error as `gram`."""
     values, vectors = jnp.linalg.eigh(lax.stop_gradient(gram(problem, limit, who, advice)))
     return Eigenbasis(jnp.maximum(values, 0), vectors)
 
