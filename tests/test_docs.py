@@ -44,6 +44,7 @@ def test_code_blocks_run(page, tmp_path, pytestconfig):
 
 def test_links_lead_to_files():
     links = [(page, link) for page in PAGES for link in LINK.findall(prose(page))]
+    assert len(links) > len(PAGES)
     assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
 
 

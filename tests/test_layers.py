@@ -59,4 +59,5 @@ def test_no_driver_imports_the_insides_of_a_method():
         "jadmm.methods",
         *(f"jadmm.methods.{name}" for name in ("_base", "default.auto", "_admm")),
     }
-    assert {name for name in used if layer(name) == "methods"} == allowed
+    of_methods = {name for name in used if layer(name) == "methods"}
+    assert of_methods and of_methods <= allowed

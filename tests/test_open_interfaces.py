@@ -9,6 +9,7 @@ import pytest
 import jadmm
 from jadmm import losses, methods
 
+from .marks import slow_except
 from .own_parts import Lasso, Ring
 
 rng = np.random.default_rng(0)
@@ -63,8 +64,12 @@ def optimum(strength, scale=1.0):
     return cp.Problem(cp.Minimize(total)).solve("SCS", eps=1e-11), x.value
 
 
-@pytest.mark.parametrize("method", [methods.auto(), HeavyPrimalDual(0.3)], ids=["auto", "own"])
-def test_a_proof_a_sweep_and_a_gradient(method):
+METHODS = {"auto": methods.auto(), "own": HeavyPrimalDual(0.3)}
+
+
+@pytest.mark.parametrize("name", slow_except(METHODS, "own"))
+def test_a_proof_and_a_sweep(name):
+    method = METHODS[name]
     solution, least = jadmm.solve(problem(0.05), method), optimum(0.05)[0]
     assert solution.converged and f"{method.name}.epochs" in solution.state
     assert (
@@ -75,7 +80,11 @@ def test_a_proof_a_sweep_and_a_gradient(method):
     assert fits.converged.all()
     np.testing.assert_allclose(fits.objective, [optimum(0.01)[0], optimum(0.2)[0]], rtol=1e-6)
 
-    at = np.array([0.05, 1.0])
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", METHODS)
+def test_a_gradient(name):
+    method, at = METHODS[name], np.array([0.05, 1.0])
     slopes = jax.jit(jax.grad(lambda p: jadmm.solve(problem(*p), method, tol=1e-10).x[0]))(at)
     expected = [(optimum(*at + h)[1][0] - optimum(*at - h)[1][0]) / 2e-4 for h in 1e-4 * np.eye(2)]
     np.testing.assert_allclose(slopes, expected, rtol=1e-3)

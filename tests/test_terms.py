@@ -69,6 +69,7 @@ def test_grids_by_name_have_their_axes_in_the_order_of_the_dict():
     np.testing.assert_allclose(np.abs(dual["lasso"]).max(axis=-1), [grids["lasso"]] * 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_unlike_penalties_relative_values_and_a_term_that_keeps_its_strength():
     own = np.array([1.0, 2.0, 0.5])
     problem = Problem.from_terms(
@@ -83,6 +84,7 @@ def test_unlike_penalties_relative_values_and_a_term_that_keeps_its_strength():
     np.testing.assert_allclose(fits.x[0], optimum(penalty), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_gradients_reach_each_term():
     def size(lasso, fused):
         return jadmm.sweep(make(lasso=lasso), {"fused": fused[None]}, tol=1e-10).x[0] @ np.arange(D)
@@ -93,6 +95,7 @@ def test_gradients_reach_each_term():
     np.testing.assert_allclose(jax.jit(jax.grad(size, (0, 1)))(*at), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_no_penalty_and_no_strengths():
     weights, targets = rng.uniform(size=(2, N)), rng.normal(size=(3, N))
     fits = jadmm.sweep(Problem(LOSS), weights=weights, targets=targets, tol=1e-10)
@@ -144,8 +147,10 @@ def test_terms_survive_a_pickle_and_new_strengths_keep_the_structure():
 
 
 def test_replacing_a_term_whose_strengths_differ_warns():
-    with pytest.warns(UserWarning, match="relative=True"), pytest.raises(ValueError, match="tol"):
-        jadmm.sweep(make(lasso=np.arange(D)), {"lasso": [1.0]}, tol=-1)
+    grids = {"fused": [0.02, 0.3], "lasso": [0.1, 0.5, 0.01]}  # as above, for the same program
+    with pytest.warns(UserWarning, match="relative=True"):
+        fits = jadmm.sweep(make(lasso=np.arange(D)), grids, tol=1e-10, chunk_size=2)
+    np.testing.assert_allclose(fits.x[0, 0], fused_optimum(0.1, 0.02), atol=1e-5)
 
 
 BOXED = Problem.from_terms(LOSS, lasso=L1, limits=penalties.box(0, 1))

@@ -149,6 +149,7 @@ print(penalties.group_lasso(1.0, [0, 2**31 - 2]).count)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
 def test_sizes_past_a_limit_are_refused_under_a_cap_on_memory():
     run = subprocess.run([sys.executable, "-c", CAPPED], capture_output=True, text=True)

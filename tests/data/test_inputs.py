@@ -1,6 +1,7 @@
 """Odd inputs get the clean input's answer, and bad ones an error that names the cause."""
 
 import copy
+import datetime
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax.experimental.sparse import BCOO, BCSR
 import jadmm
 from jadmm import Problem, losses, methods, operators, penalties
 
+from ..marks import slow_except
 from ..oracle import EDGES, D, N, assert_solves, random_case
 
 rng = np.random.default_rng(3)
@@ -60,15 +62,17 @@ SAME = {
 }
 
 
-@pytest.mark.parametrize("kind", SAME)
+# Its stored zeros give "untidy CSR" a program of its own. The others share two.
+@pytest.mark.parametrize("kind", slow_except(SAME, *SAME.keys() - {"untidy CSR"}))
 def test_same_answer_and_unchanged_input(kind):
     given = copy.deepcopy(SAME[kind])
     assert_solves(CLEAN, jadmm.solve(CLEAN.but(**SAME[kind]).problem()), OPTIMUM)
     for name, before in given.items():
         after = SAME[kind][name]
-        if sp.issparse(before):
-            parts = [part for part in ("data", "indices", "indptr") if hasattr(before, part)]
-            assert all(np.array_equal(getattr(before, p), getattr(after, p)) for p in parts)
+        if sp.issparse(before):  # the same matrix, and stored in the same order
+            np.testing.assert_array_equal(after.toarray(), before.toarray())
+            for part in ("data", "indices", "indptr", "coords", "rows", "offsets"):
+                np.testing.assert_array_equal(getattr(after, part, 0), getattr(before, part, 0))
         else:
             np.testing.assert_array_equal(after, before)
 
@@ -76,8 +80,13 @@ def test_same_answer_and_unchanged_input(kind):
 def test_jax_containers_and_a_memory_map(tmp_path):
     np.save(tmp_path / "X.npy", X)
     mapped = np.load(tmp_path / "X.npy", mmap_mode="r")
-    for matrix in (mapped, jnp.asarray(X), BCOO.fromdense(X, nse=300), BCSR.fromdense(X)):
+    for matrix in (mapped, jnp.asarray(X), BCSR.fromdense(X)):
         assert_solves(CLEAN, jadmm.solve(CLEAN.but(X=matrix).problem()), OPTIMUM)
+
+
+@pytest.mark.slow
+def test_a_padded_and_a_traced_bcoo():
+    assert_solves(CLEAN, jadmm.solve(CLEAN.but(X=BCOO.fromdense(X, nse=300)).problem()), OPTIMUM)
     traced = jax.jit(lambda X, labels: jadmm.solve(CLEAN.but(X=X, targets=labels).problem()))
     assert_solves(CLEAN, traced(BCOO.fromdense(X), LABELS > 0), OPTIMUM)
 
@@ -94,10 +103,14 @@ BASE = random_case("squared", weights=np.ones(N), intercept=True, strength=np.fu
 LOGISTIC = BASE.but(loss="logistic", targets=np.sign(BASE.targets))
 
 
-def test_boolean_X_integer_strength_and_float32_with_float64():
+def test_boolean_X_and_integer_strength():
     case = BASE.but(X=BASE.X > 0, targets=np.round(50 * BASE.targets).astype(int))
     case = case.but(strength=np.ones(5 + D, int), weights=np.ones(N, bool))
     assert_solves(case.but(X=1.0 * case.X), jadmm.solve(case.problem()))
+
+
+@pytest.mark.slow
+def test_float32_X_with_float64_targets():
     assert assert_solves(BASE.but(X=BASE.X.astype(np.float32))).x.dtype == np.float64
 
 
@@ -174,6 +187,7 @@ def test_an_optimum_of_zero(changes):
     assert case.objective(solution.x, solution.intercept) < 1e-13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
@@ -190,6 +204,7 @@ def test_odd_sizes(case):
     assert_solves(plain, jadmm.solve(case.problem()))
 
 
+@pytest.mark.slow
 def test_groups_that_overlap_are_single_lie_on_zero_columns_or_leave_a_column_out():
     case = BASE.but(operator="select", penalty="group", groups=np.array([0, 0, 0, 1, 1, 2]))
     assert_solves(case.but(strength=0.1, X=BASE.X * np.array([1, 1, 0, 0, 1, 1])))
@@ -277,3 +292,23 @@ def test_concrete_data_is_checked_under_jit_too():
     for matrix in (spoiled(np.nan), jnp.asarray(spoiled(np.nan))):
         with pytest.raises(ValueError, match="row 3, column 2"):
             jax.jit(lambda l2: losses.logistic(matrix, LABELS, l2=l2))(0.1)  # noqa: B023
+
+
+DAYS = pd.to_datetime(["2024-01-01", "2024-01-02", "2024-01-05"])
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        *(pd.Series(DAYS.as_unit(unit)) for unit in ("s", "us", "ns")),
+        DAYS.as_unit("ns").tz_localize("UTC"),
+        pd.Series((DAYS - DAYS[0]).as_unit("ns")),
+        np.array([1, 2, "NaT"], "timedelta64[D]"),
+        [np.timedelta64(k, "ns") for k in range(3)],
+        np.array([0.5, np.timedelta64(1, "D"), 3], object),
+        [datetime.date(2024, 1, k) for k in (1, 2, 5)],
+    ],
+)
+def test_dates_and_durations_are_refused_in_every_unit(times):
+    with pytest.raises(TypeError, match=r"positions must hold numbers, not dates.*timedelta64"):
+        operators.differences(3, 2, positions=times)

@@ -7,6 +7,7 @@ import pytest
 import jadmm
 
 from ..drivers.test_derivatives import check
+from ..marks import slow_except
 from .test_families import CASES
 
 OWN = {
@@ -19,7 +20,7 @@ OWN = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_except(CASES, "quantile"))
 def test_each_loss(name):
     case = CASES[name].but(l2=0.05)
     if name == "hinge":

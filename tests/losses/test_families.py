@@ -1,5 +1,8 @@
 """The losses of counts, outliers, kinks, classes and several outputs."""
 
+import math
+import re
+
 import jax
 import numpy as np
 import optax
@@ -13,6 +16,7 @@ import jadmm
 from jadmm import losses, methods, operators, penalties, testing
 
 from .. import formulas
+from ..marks import slow_except
 from ..oracle import D, N, assert_solves, random_case
 
 rng = np.random.default_rng(4)
@@ -66,28 +70,41 @@ def test_the_logistic_value_has_the_right_slope_at_zero_and_far_from_it():
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_against_cvxpy_with_a_proof_and_weights_as_repeated_rows(name):
+def test_against_cvxpy_with_a_true_gap_and_weights_as_repeated_rows(name):
     case = CASES[name]
     optimum = case.optimum().objective
     solution = assert_solves(case, optimum=optimum)
     assert solution.intercept.shape == case.outputs
-    assert (
-        solution.objective - optimum - 1e-10
-        <= jadmm.certify(case.problem(), solution)
-        <= 2e-6 * optimum
-    )
+    assert solution.objective - optimum - 1e-10 <= solution.gap * solution.objective
 
     counts = rng.integers(0, 4, N)
     rows = {k: np.repeat(getattr(case, k), counts, axis=0) for k in ("X", "targets", "offset")}
     assert_solves(case.but(**rows, weights=None), jadmm.solve(case.but(weights=counts).problem()))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_except(CASES, "hinge"))
+def test_certify_bounds_the_gap_tightly(name):
+    problem, optimum = CASES[name].problem(), CASES[name].optimum().objective
+    solution = jadmm.solve(problem)
+    assert (
+        solution.objective - optimum - 1e-10 <= jadmm.certify(problem, solution) <= 2e-6 * optimum
+    )
+
+
+# The grid treats all smooth losses of one prediction alike, so the Poisson's stands for these.
+WITHOUT_GRID = ("tweedie", "glm_huber", "binomial")
+
+
+@pytest.mark.parametrize("name", slow_except(CASES, "glm_poisson"))
 def test_a_sweep_over_the_grid_in_float32_on_sparse_rows(name):
+    """Each loss meets the other storage, dtype and driver here, in one program."""
     case = CASES[name]
     targets = case.targets if name == "multinomial" else np.float32(case.targets)
     case = case.but(X=np.float32(case.X * (np.abs(case.X) > 0.5)), targets=targets, sparse=True)
-    strengths = np.asarray(jadmm.strength_grid(case.problem(), 3, ratio=0.05))
+    if name in WITHOUT_GRID:
+        strengths = np.float32([2, 0.05, 0.01])
+    else:
+        strengths = np.asarray(jadmm.strength_grid(case.problem(), 3, ratio=0.05))
     fits = jadmm.sweep(case.problem(), strengths)
     assert fits.x.dtype == np.float32 and not fits.y[0].any() and fits.y[1].any()
     for k, strength in enumerate(strengths):
@@ -124,7 +141,7 @@ def test_the_gamma_needs_no_program_of_its_own():
     assert_solves(case, solution)
 
 
-@pytest.mark.parametrize("name", ["hinge", "quantile"])
+@pytest.mark.parametrize("name", slow_except(["hinge", "quantile"], "hinge"))
 def test_a_kinked_loss_resumes_and_has_a_second_method(name):
     case = CASES[name].but(l2=0.1)
     first = jadmm.solve(case.problem())
@@ -158,9 +175,16 @@ def test_the_binomial_keeps_its_digits_at_a_close_fit_and_far_from_it():
             assert jax.grad(value)(t, share) == pytest.approx(special.expit(t) - share, abs=1e-14)
 
 
-def test_a_level_for_each_row_in_whole_passes_and_in_batches():
-    case = CASES["quantile"].but(level=np.resize([0.1, 0.5, 0.95], N))
-    assert_solves(case)
+LEVELS = CASES["quantile"].but(level=np.resize([0.1, 0.5, 0.95], N))
+
+
+@pytest.mark.slow
+def test_a_level_for_each_row_in_a_solve():
+    assert_solves(LEVELS)
+
+
+def test_a_level_for_each_row_in_a_batch():
+    case = LEVELS
     loss, rows, x = case.problem().loss, np.array([7, 3, 2]), np.linspace(-1, 1, D)
     part = {name: getattr(case, name)[rows] for name in ("X", "targets", "offset", "level")}
     expected = case.but(**part, weights=None, strength=0).objective(x, 0)
@@ -185,10 +209,16 @@ def test_a_softmax_holds_no_copy_of_X_for_each_class():
     X, k = np.zeros((100_000, 30)), 8
     A = operators.per_output(operators.differences(30), k)
     problem = jadmm.Problem(losses.multinomial(X, np.arange(len(X)) % k), penalties.l1(1.0), A)
-    shapes = jax.jit(jadmm.solve).lower(problem).as_text()
-    assert not any(
-        size in shapes for size in ("100000x240", "100000x30x8", "100000x8x30", "8x100000x30")
-    )
+    program = jax.jit(jadmm.solve).lower(problem).as_text()
+    shapes = set(re.findall(r"tensor<((?:\d+x)+)", program))
+    largest = max(math.prod(map(int, shape.split("x")[:-1])) for shape in shapes)
+    assert X.size <= largest < 2 * X.size
+
+
+def test_a_class_that_no_row_has_is_named_unless_the_classes_are_counted():
+    with pytest.warns(UserWarning, match="no row has the class 0, 2 of the 4"):
+        losses.multinomial(np.eye(3), [1, 3, 1])
+    assert losses.multinomial(np.eye(3), [1, 3, 1], num_classes=4).dim == 12
 
 
 X, ONES = np.ones((3, 2)), np.ones(3)

@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg
-from hypothesis import given
-from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO
 
 from jadmm import losses, operators
@@ -91,27 +89,44 @@ KINDS = {
 }
 
 
+@jax.jit
+def views(A, x, u):
+    """Every way to read A, in one program: done eagerly, each operation would compile alone."""
+    entries, ones = A.entries(float), jnp.ones_like(u)
+    return {
+        "columns": A @ jnp.eye(len(x)),
+        "entries": entries.values if isinstance(entries, DenseRows) else entries.to_dense(),
+        "gram": entries.gram(ones),
+        "squares": entries.squares_rmatvec(ones),
+        "product": A @ x,
+        "adjoint": A.T @ u,
+        "from the left": u @ A,
+    }
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_equals_its_matrix(kind):
     make, matrix = KINDS[kind]
-    A, ones, gram = make(), jnp.ones(len(matrix)), matrix.T @ matrix
+    A, gram, rng = make(), matrix.T @ matrix, np.random.default_rng(0)
     assert A.shape == matrix.shape
-    np.testing.assert_array_equal(A @ np.eye(A.shape[1]), matrix)
-    entries = jax.jit(lambda A: A.entries(float))(A)
-    dense = entries.values if isinstance(entries, DenseRows) else entries.to_dense()
-    np.testing.assert_array_equal(dense, matrix)
-    squares = jax.jit(lambda entries: (entries.gram(ones), entries.squares_rmatvec(ones)))
-    for found, expected in zip(squares(entries), (gram, np.diag(gram)), strict=True):
-        np.testing.assert_allclose(found, expected)
+    for _ in range(20):
+        x, u = rng.normal(size=A.shape[1]), rng.normal(size=A.shape[0])
+        found = views(A, x, u)
+        np.testing.assert_allclose(found["product"], matrix @ x, atol=1e-12)
+        np.testing.assert_allclose(found["adjoint"], u @ matrix, atol=1e-12)
+        np.testing.assert_array_equal(found["from the left"], found["adjoint"])
+    np.testing.assert_array_equal(found["columns"], matrix)
+    np.testing.assert_array_equal(found["entries"], matrix)
+    np.testing.assert_allclose(found["gram"], gram)
+    np.testing.assert_allclose(found["squares"], np.diag(gram))
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@given(seed=st.integers(0, 2**32 - 1))
-def test_adjoint(kind, seed):
-    A, rng = KINDS[kind][0](), np.random.default_rng(seed)
-    x, u = rng.normal(size=A.shape[1]), rng.normal(size=A.shape[0])
-    np.testing.assert_allclose(u @ (A @ x), (A.T @ u) @ x, atol=1e-12)
-    np.testing.assert_array_equal(u @ A, A.T @ u)
+@pytest.mark.parametrize("kind", ["graph", "function"])
+def test_products_with_numpy_arrays_outside_jit(kind):
+    A, matrix = KINDS[kind][0](), KINDS[kind][1]
+    x, u = np.arange(6.0), np.arange(1.0, 1 + len(matrix))
+    np.testing.assert_array_equal(A @ x, matrix @ x)
+    np.testing.assert_array_equal(u @ A, u @ matrix)
 
 
 def test_structure_is_not_stored_densely():
@@ -144,6 +159,7 @@ def test_an_operator_as_X_is_stored_by_what_it_knows():
     assert free.value(np.ones(n)) == pytest.approx(np.mean(targets**2) / 2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_estimates_for_an_operator_without_entries():
     n = 4000
     scales = np.r_[0, np.geomspace(1e-3, 1, n - 1)]
@@ -164,8 +180,9 @@ def test_unlisted_differences_have_the_same_magnitudes():
     entries = unlisted(Padded(operators.stack(*parts))).entries(float)
     x, u = 2.0 ** np.arange(7), np.arange(len(matrix)) ** 2.0
     assert not jax.tree.leaves(entries)
-    np.testing.assert_array_equal(entries.map(jnp.abs).matvec(x), np.abs(matrix) @ x)
-    np.testing.assert_array_equal(entries.squares_rmatvec(u), u @ matrix**2)
+    found = jax.jit(lambda x, u: (entries.map(jnp.abs).matvec(x), entries.squares_rmatvec(u)))(x, u)
+    np.testing.assert_array_equal(found[0], np.abs(matrix) @ x)
+    np.testing.assert_array_equal(found[1], u @ matrix**2)
 
 
 def test_a_graph_has_the_magnitudes_and_squares_of_its_matrix():

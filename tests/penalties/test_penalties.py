@@ -7,8 +7,6 @@ from hypothesis import strategies as st
 
 from ..oracle import random_case
 
-pytestmark = pytest.mark.core
-
 BASE = random_case(operator="identity", strength=0.7, groups=np.array([0, 2, 0, 1, 2, 2]))
 CASES = {
     "l1": BASE,
@@ -23,6 +21,7 @@ CASES = {
     "custom": BASE.but(penalty="custom"),
 }
 prox = jax.jit(lambda penalty, v, step: penalty.prox(v, step))
+value = jax.jit(lambda penalty, y: penalty.value(y))
 
 
 @pytest.mark.parametrize("kind", CASES)
@@ -33,12 +32,13 @@ def test_prox_and_value_match_cvxpy(kind, seed, step):
     model = cp.Problem(cp.Minimize(h + cp.sum_squares(y - v) / (2 * step)), bounds)
     least = model.solve("CLARABEL", tol_gap_rel=1e-9)
     penalty = case.problem().penalty
-    ours = prox(penalty, v, step)
+    ours = np.asarray(prox(penalty, v, step))
     np.testing.assert_allclose(ours, y.value, atol=1e-3)
-    reached = penalty.value(ours) + np.sum((ours - v) ** 2) / (2 * step)
+    reached = float(value(penalty, ours)) + np.sum((ours - v) ** 2) / (2 * step)
     assert reached == pytest.approx(least, abs=1e-6)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("singular_values", [(3, 1), (2, 2), (2, 0), (0, 0), (0.3, 0.3)])
 @pytest.mark.parametrize("kind", ["tall nuclear", "wide nuclear"])
 def test_nuclear_prox_has_a_derivative_where_singular_values_repeat(kind, singular_values):

@@ -1,10 +1,13 @@
 """Records in every style that a user may write, and functions as pytrees."""
 
+import copy
 import dataclasses
 import enum
 import functools
+import gc
 import inspect
 import pickle
+import weakref
 from collections.abc import Callable
 from typing import Annotated as Noted
 from typing import Literal
@@ -205,9 +208,56 @@ def test_a_loss_with_a_named_function_can_be_pickled():
     assert loss.value([0.0, 0.0]) == 2.5
 
 
+@pytest.mark.slow
 def test_a_function_that_is_given_under_an_explicit_mesh():
     with jax.set_mesh(jax.make_mesh((1,), ("rows",), (jax.sharding.AxisType.Explicit,))):
         points, shift = jax.device_put(np.eye(2), jax.P("rows")), jnp.arange(2.0)
         loss = losses.finite_sum(lambda x, point: jnp.sum((x - point - shift) ** 2), points, 2)
         solution = jadmm.solve(jadmm.Problem(loss, penalties.l1(0.2)))
     np.testing.assert_allclose(solution.x, [0.4, 1.4], atol=1e-3)
+
+
+X, Y = np.arange(18.0).reshape(6, 3) % 5, np.arange(6.0)
+
+
+def product(M, x):
+    return M @ x
+
+
+CLOSURES = {
+    "lambda": lambda M: lambda x: M @ x,
+    "partial": lambda M: functools.partial(product, M),
+    "pytree": lambda M: jax.tree_util.Partial(product, M),
+}
+
+
+@pytest.mark.parametrize("array", [jnp.array, np.array])
+@pytest.mark.parametrize("kind", CLOSURES)
+def test_a_compiled_program_does_not_keep_its_closure_alive(kind, array):
+    def use():
+        M = array(X)
+        loss = losses.squared(operators.from_function(CLOSURES[kind](M), X.shape), Y)
+        assert value(loss) == pytest.approx(((X.sum(axis=1) - Y) ** 2).mean() / 2)
+        return weakref.ref(M)
+
+    matrix = use()
+    gc.collect()
+    assert matrix() is None
+
+
+@jax.jit
+def value(loss):
+    return loss.value(jnp.ones(3))
+
+
+@pytest.mark.parametrize("kind", ["partial", "pytree"])
+def test_a_closure_can_be_pickled_after_an_equal_one_is_gone(kind):
+    for factor in (1.0, 2.0):
+        loss = losses.squared(operators.from_function(CLOSURES[kind](factor * X), X.shape), Y)
+        gc.collect()
+        for _ in range(2):
+            loss = pickle.loads(pickle.dumps(copy.deepcopy(loss)))
+            gc.collect()
+        assert value(loss) == pytest.approx(((factor * X.sum(axis=1) - Y) ** 2).mean() / 2)
+        del loss
+        gc.collect()

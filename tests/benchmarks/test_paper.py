@@ -13,7 +13,7 @@ from benchmarks.paper import __main__ as command
 from benchmarks.paper import claims, data, download, race
 from jadmm import theory
 
-from .shared import FOLDER, datasets, needs_shared
+from ..shared import FOLDER, datasets, needs_shared
 
 BODY = b"+1 1:1 5:1\n-1 2:1 123:1\n+1 3:1\n-1 4:1\n"
 ROWS = np.arange(180.0).reshape(10, 18)

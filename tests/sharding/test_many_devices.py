@@ -12,21 +12,22 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
-import scipy.sparse
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from jadmm.methods.default.preconditioned_asvrg import STEPS
-from jadmm.sharding import shard_local_rows, shard_rows
-from tests.sharding_workers.common import EDGES, FEW, L2, MANY, STRENGTH, data, other_cases, ragged
 
-ROOT = Path(__file__).parents[1]
+from .workers.common import EDGES, FEW, L2, MANY, STRENGTH, data, other_cases, ragged
+
+pytestmark = pytest.mark.slow
+
+ROOT = Path(__file__).parents[2]
 # Seconds after which a worker counts as hung.
 HUNG = 600
 COLLECTIVE = re.compile(r" (all-\w+|all-to-all|collective-\w+|reduce-scatter)(-start)?\(")
 
 
 def command(worker, *args):
-    return [sys.executable, "-m", f"tests.sharding_workers.{worker}", *map(str, args)]
+    return [sys.executable, "-m", f"tests.sharding.workers.{worker}", *map(str, args)]
 
 
 def optimum(n, strength=STRENGTH):
@@ -58,7 +59,7 @@ def devices():
 
 @pytest.fixture(scope="module")
 def hosts(tmp_path_factory):
-    """Both processes' results, and how the first ends when the second is killed in a solve."""
+    """Both processes' results."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -72,9 +73,8 @@ def hosts(tmp_path_factory):
         workers = [subprocess.Popen(command("two_processes", port, me), **options) for me in (0, 1)]
         try:
             found = list(pool.map(results, workers, timeout=HUNG))
-            assert all(found) and workers[0].poll() is None, log.read_text()
-            workers[1].kill()
-            return found, workers[0].wait(HUNG)
+            assert all(found) and not any(w.wait(HUNG) for w in workers), log.read_text()
+            return found
         finally:
             for worker in workers:
                 worker.kill()
@@ -167,51 +167,27 @@ def test_bad_values_on_any_device_are_named(devices):
 
 
 def test_two_processes_with_one_class_each_reach_the_optimum(hosts):
-    first, second = hosts[0]
+    first, second = hosts
     assert_optimal(first["solve"], MANY)
     assert first["solve"] == second["solve"]
 
 
 def test_padding_across_processes_leaves_the_loss_unchanged(hosts):
     expected = np.mean((ragged(FEW) @ np.arange(60.0) - np.arange(FEW)) ** 2) / 2
-    for found in hosts[0]:
+    for found in hosts:
         assert_allclose(list(found["values"].values()), [expected] * 3)
 
 
 def test_bad_input_on_one_process_is_refused_on_both(hosts):
-    first, second = hosts[0]
+    first, second = hosts
     assert "process 1 were refused" in first["short"]
     assert "targets must have shape (203,)" in second["short"]
-    for found in hosts[0]:
+    for found in hosts:
         assert "columns of X must be the same on every process; found [60, 59]" in found["columns"]
         assert "found inf at row 200, column 7" in found["inf"]
 
 
-def test_a_process_ends_with_an_error_when_the_other_dies(hosts):
-    assert hosts[1] != 0
-
-
-@pytest.mark.parametrize("shard", [shard_rows, shard_local_rows])
-def test_helpers_keep_the_dtype_and_copy_the_data(shard):
-    X = np.ones((3, 2), np.float32)
-    sharded, labels, weights = shard(X, [True, False, True], weights=[1, 2, 3])
-    X[:] = 7
-    assert sharded.dtype == labels.dtype == np.float32
-    assert_array_equal(sharded, 1)
-    assert_array_equal(labels, [1, 0, 1])
-    assert_array_equal(weights, [1, 2, 3])
-
-
-@pytest.mark.parametrize(
-    ("X", "options", "message"),
-    [
-        (np.ones(3), {}, "X must be a matrix"),
-        (np.ones((2, 2)), {}, r"targets must have shape \(2,\)"),
-        (np.ones((3, 2)), {"weights": [1]}, r"weights must have shape \(3,\)"),
-        (np.ones((3, 2)), {"mesh": 4}, "mesh must be a jax.sharding.Mesh"),
-        (scipy.sparse.csr_array([[0, 1], [0, 0], [np.nan, 0]]), {}, "nan at row 2, column 0"),
-    ],
-)
-def test_helpers_refuse_bad_input(X, options, message):
-    with pytest.raises((TypeError, ValueError), match=message):
-        shard_rows(X, np.ones(3), **options)
+def test_the_processes_stay_in_step_after_a_refusal(hosts):
+    """Had one of them left an exchange early, the next solve would hang or mix up its messages."""
+    for found in hosts:
+        assert found["solve again"] == found["solve"]

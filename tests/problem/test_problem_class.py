@@ -1,6 +1,4 @@
-"""Each penalty with each loss, and general constraints, against CVXPY."""
-
-import itertools
+"""Each penalty with each kind of loss, and general constraints, against CVXPY."""
 
 import jax
 import numpy as np
@@ -10,7 +8,8 @@ import scipy.sparse as sp
 import jadmm
 from jadmm import Status
 
-from .oracle import D, assert_solves, random_case
+from ..marks import slow_except
+from ..oracle import D, assert_solves, random_case
 
 rng = np.random.default_rng(1)
 LOSSES = ("logistic", "squared", "huber_hinge", "poisson", "huber", "finite_sum")
@@ -24,6 +23,14 @@ MODELS = {
     "blocks": ({}, ["graph_guided", "identity"]),
     "custom": ({}, ["graph", "identity"]),
 }
+# The loss with which each penalty runs when the slow tests do not. Many other tests solve with l1.
+QUICK = {
+    "group": "logistic",
+    "nuclear": "huber_hinge",
+    "box": "finite_sum",
+    "blocks": "poisson",
+    "custom": "squared",
+}
 
 
 def structure(case, y, zero):
@@ -34,8 +41,18 @@ def structure(case, y, zero):
     return [(np.abs(y - kink) <= zero).tolist() for kink in kinks]
 
 
-@pytest.mark.parametrize(("penalty", "loss"), list(itertools.product(MODELS, LOSSES)))
-def test_each_penalty_with_each_loss(penalty, loss):
+def pairs():
+    """Each penalty meets each kind of loss. Two losses that run the same code take turns."""
+    for number, penalty in enumerate(MODELS):
+        built_in = ("huber_hinge", "logistic")[number % 2]
+        by_hand = ("poisson", "huber")[number // 2 % 2]
+        for loss in (built_in, "squared", by_hand, "finite_sum"):
+            marks = () if QUICK.get(penalty) == loss else pytest.mark.slow
+            yield pytest.param(penalty, loss, marks=marks)
+
+
+@pytest.mark.parametrize(("penalty", "loss"), list(pairs()))
+def test_each_penalty_with_each_kind_of_loss(penalty, loss):
     options, kinds = MODELS[penalty]
     turn = LOSSES.index(loss) + list(MODELS).index(penalty)
     case = random_case(
@@ -64,7 +81,7 @@ CONSTRAINTS = {
 }
 
 
-@pytest.mark.parametrize("kind", CONSTRAINTS)
+@pytest.mark.parametrize("kind", slow_except(CONSTRAINTS, "wide B"))
 def test_general_constraint(kind):
     case = CONSTRAINTS[kind]
     solution = assert_solves(case)
@@ -75,6 +92,7 @@ def test_general_constraint(kind):
     np.testing.assert_allclose(gradient + u @ case.operator, 0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_infeasible_problem_is_not_converged():
     # x[0] + x[1] can be at most 0.6, and must be at least 5.
     A = np.r_[np.eye(D)[:3], [[1, 1, 0, 0, 0, 0]]]
@@ -89,6 +107,7 @@ def linear(x, slope):
     return slope @ x
 
 
+@pytest.mark.slow
 def test_linear_loss_is_unbounded_only_where_the_penalty_is_too_weak():
     loss = jadmm.losses.finite_sum(linear, np.array([[1.0, -2.0], [3.0, 0.0]]), 2)
     with pytest.warns(jadmm.ConvergenceWarning):
@@ -98,6 +117,7 @@ def test_linear_loss_is_unbounded_only_where_the_penalty_is_too_weak():
     np.testing.assert_allclose(solution.x, 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_poisson_with_large_counts():
     case = random_case("poisson", operator="identity", penalty="box", lower=-5.0, upper=5.0)
     case = case.but(X=np.c_[np.full(len(case.X), 3.0), case.X[:, 1:]], targets=1e4 * case.targets)

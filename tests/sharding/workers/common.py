@@ -39,7 +39,7 @@ def problem(X, labels, weights=None, strength=STRENGTH):
 
 def other_cases():
     """Problems for the losses of counts, outliers, kinks and classes, by the losses' names."""
-    from ..oracle import random_case
+    from ...oracle import random_case
 
     names = {"poisson": "glm_poisson", "huber": "glm_huber"}
     options = {"n": FEW, "operator": "identity", "intercept": True}

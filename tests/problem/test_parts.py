@@ -10,7 +10,8 @@ import scipy.sparse as sp
 import jadmm
 from jadmm import losses, operators, penalties
 
-from .own_parts import ElasticNet, Lasso, NonNegative, Pairs, Ring, SparseRing
+from ..marks import slow_except
+from ..own_parts import ElasticNet, Lasso, NonNegative, Pairs, Ring, SparseRing
 
 rng = np.random.default_rng(0)
 D = 12
@@ -75,15 +76,24 @@ def optimum(kind, strength=0.1):
     return cp.Problem(cp.Minimize(objective), bounds).solve("CLARABEL", **tight), x.value
 
 
-@pytest.mark.parametrize("kind", CASES)
+@pytest.mark.parametrize(
+    "kind", slow_except(CASES, "sparse group", "total variation", "convex trend")
+)
 def test_the_optimum_is_reached_with_a_true_bound(kind):
     for strength in (0.003, 0.1, 1.0):
         solution, best = jadmm.solve(problem(kind, strength)), optimum(kind, strength)[0]
         assert solution.converged and solution.objective == pytest.approx(best, rel=1e-6)
         assert solution.objective - best <= solution.gap * solution.objective + 1e-9
-    assert jadmm.certify(problem(kind, strength), solution) < 1e-5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", CASES)
+def test_certify_bounds_the_gap_tightly(kind):
+    solution, best = jadmm.solve(problem(kind, 1.0)), optimum(kind, 1.0)[0]
+    assert solution.objective - best - 1e-9 <= jadmm.certify(problem(kind, 1.0), solution) < 1e-5
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["sparse group", "own groups"])
 def test_float32(kind):
     solution = jadmm.solve(problem(kind, dtype=np.float32))
@@ -91,6 +101,7 @@ def test_float32(kind):
     assert solution.objective == pytest.approx(optimum(kind)[0], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["bounded l1", "own elastic net"])
 def test_a_grid_begins_where_y_turns_zero(kind):
     strengths = jadmm.strength_grid(problem(kind), 2, ratio=0.9)
@@ -102,6 +113,7 @@ def test_a_grid_begins_where_y_turns_zero(kind):
     assert path.objective[1] == pytest.approx(optimum(kind, float(strengths[1]))[0], rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["total variation", "own groups"])
 def test_the_derivative_in_the_strength(kind):
     w = np.arange(D) % 5 - 1.0
@@ -124,11 +136,13 @@ def deblurring(side):
     )
 
 
+@pytest.mark.slow
 def test_deblurring_takes_the_memory_of_a_few_dozen_images():
     memory = jax.jit(jadmm.solve).lower(deblurring(512)).compile().memory_analysis()
     assert memory.temp_size_in_bytes + memory.argument_size_in_bytes < 84 * 512**2 * 8
 
 
+@pytest.mark.slow
 def test_an_X_without_entries_gets_the_same_optimum_and_a_proof():
     side, n = 48, 48**2
     shift = sp.eye_array(n, k=1) + sp.eye_array(n, k=1 - n)

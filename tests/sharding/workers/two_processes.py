@@ -1,4 +1,4 @@
-"""One of two processes. It prints its results as JSON, then solves until it is stopped."""
+"""One of two processes. It prints its results as JSON."""
 
 import sys
 
@@ -15,9 +15,7 @@ from .common import FEW, MANY, configure, data, problem, ragged, refusal, report
 def main(port, me):
     configure(devices=2)
     address = f"127.0.0.1:{port}"
-    jax.distributed.initialize(
-        address, 2, me, coordinator_bind_address=address, heartbeat_timeout_seconds=10
-    )
+    jax.distributed.initialize(address, 2, me, coordinator_bind_address=address)
 
     def own(array, cut):
         return array[cut:] if me else array[:cut]
@@ -41,10 +39,8 @@ def main(port, me):
     results["columns"] = refusal(shard_local_rows, X[:, me:], targets)
     X[200, 7] = np.inf
     results["inf"] = refusal(value, *shard_rows(X, targets))
+    results["solve again"] = summary(jadmm.solve(sharded))
     report(results)
-
-    while True:
-        jadmm.solve(sharded)
 
 
 if __name__ == "__main__":

@@ -9,9 +9,9 @@ from benchmarks.speed import peers, race, report, targets
 from benchmarks.speed.tasks import Answer, Task
 from benchmarks.speed.timing import Entry
 from jadmm.methods.default import beta
-from tests.shared import needs_shared
 
-from .oracle import random_case
+from ..oracle import random_case
+from ..shared import needs_shared
 
 RACE = targets.Race("Work", "section", ("kind",), ("a", "b"), mean=3, worst=1)
 
