@@ -21,6 +21,8 @@ MAX_ITERATIONS = 5000
 
 
 class _Iterate(NamedTuple):
+    """The state of ADMM: the sparse copy of the precision, the scaled dual, and the step's rho."""
+
     sparse: Any
     dual: Any
     rho: Any
@@ -97,13 +99,17 @@ def _iterate(old: _Iterate, S: Any, strengths: Any, xp: Any) -> _Iterate:
 
 
 def _retry(old: _Iterate) -> _Iterate:
-    """LAPACK can fail on the eigenvalues that repeated columns cluster; another rho moves them."""
+    """Changes rho a little after a failed step, which moves the eigenvalues that LAPACK failed on.
+
+    Repeated columns make such clusters of eigenvalues.
+    """
     return old._replace(dual=old.dual / 1.1, rho=1.1 * old.rho, steps=old.steps + 1)
 
 
 @jax.jit
 @full_precision
 def _select(covariance: Array, alpha: Array, tol: Array, limit: Array) -> tuple[Array, Array]:
+    """Solves the graphical lasso in JAX. Returns the precision and its final residual."""
     # In the correlations' units one rho suits every entry.
     unit = divide(1, jnp.sqrt(jnp.diagonal(covariance)))
     units, diagonal = jnp.outer(unit, unit), jnp.eye(len(unit), dtype=bool)
@@ -121,7 +127,7 @@ def _select(covariance: Array, alpha: Array, tol: Array, limit: Array) -> tuple[
 
 
 def _select_on_host(S: np.ndarray, alpha: float, tol: float) -> _Iterate:
-    """`_select` for a correlation matrix, with nothing to compile."""
+    """Solves the graphical lasso for a correlation matrix in NumPy, so that nothing compiles."""
     identity = np.eye(len(S))
     state, strengths = _Iterate(identity, 0 * S, 1.0, np.inf, 0), alpha * (1 - identity)
     while state.error > tol and state.steps < MAX_ITERATIONS:
@@ -201,7 +207,10 @@ def _moments_on_device(rows: Rows, shares: Array) -> tuple[Array, Array]:
 
 
 def _correlation(mean: Any, second: Any) -> np.ndarray:
-    """A column that is constant but for rounding is correlated with no other."""
+    """The correlation matrix, from the moments.
+
+    A column that is constant but for rounding is correlated with no other.
+    """
     rounding = float(np.finfo(mean.dtype).eps) ** 0.75
     mean, second = np.asarray(mean, float), np.asarray(second, float)
     covariance = (second + second.T) / 2 - np.outer(mean, mean)

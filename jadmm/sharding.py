@@ -73,7 +73,7 @@ def shard_local_rows(
 
 
 class _Data(NamedTuple):
-    """Rows on the host."""
+    """Some rows of a data set, with their targets and weights, in the host's memory."""
 
     X: Any  # an array, or a canonical CSR matrix
     targets: np.ndarray
@@ -87,7 +87,7 @@ class _Data(NamedTuple):
 
 
 def _checked(X: Any, targets: Any, weights: Any) -> _Data:
-    """Shapes and types. The loss checks dense values later, on all devices at once."""
+    """Checks shapes and types. The loss checks dense values later, on all devices at once."""
     if convert.is_scipy_sparse(X):
         X = convert.checked_csr(X, "X")
     else:
@@ -112,12 +112,13 @@ def _checked_mesh(mesh: Any) -> Mesh:
 
 
 def _own_places(mesh: Mesh) -> list[int]:
+    """The positions in the flattened mesh of this process's devices."""
     me = jax.process_index()
     return [k for k, device in enumerate(mesh.devices.flat) if device.process_index == me]
 
 
 def _exchange(numbers: Any) -> np.ndarray:
-    """Every process's integers, shape (processes, len(numbers))."""
+    """Gathers every process's integers on all of them, in shape (processes, len(numbers))."""
     own = np.array(numbers, np.int64)
     if jax.process_count() == 1:
         return own[None, :]
@@ -129,13 +130,14 @@ def _exchange(numbers: Any) -> np.ndarray:
 
 
 def _agreed(what: str, number: int) -> None:
+    """Raises an error on every process unless all of them hold the same number."""
     found = _exchange([number])[:, 0]
     if (found != number).any():
         raise ValueError(f"{what} must be the same on every process; found {found.tolist()}")
 
 
 def _assembled(parts: list[_Data], mesh: Mesh) -> tuple[Any, Array, Array]:
-    """The global arrays, from one part for each of this process's devices."""
+    """Builds the global X, targets and weights from one part for each of this process's devices."""
     X, targets, _ = parts[0]
     is_sparse = convert.is_scipy_sparse(X)
     _agreed("the number of columns of X", X.shape[1])
@@ -184,7 +186,7 @@ def _padded(array: np.ndarray, length: int, fill: Any, dtype: Any) -> np.ndarray
 def _sparse_shards(
     parts: list[_Data], size: int, n: int, dtype: Any, spread: Callable[..., Array]
 ) -> SparseRows:
-    """Shards of `size` rows each. Zeros past the last row's end make their lengths equal."""
+    """Spreads sparse parts as shards of `size` rows, padded with zeros to equally many entries."""
     own = sparse.measured(np.concatenate([np.diff(part.X.indptr) for part in parts]))
     bounds = _exchange(_padded(np.array(own), np.iinfo(np.int32).bits, own[-1], np.int64))
     # Any k rows hold no more than the k longest of each process, nor than k of the very longest.

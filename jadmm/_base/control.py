@@ -18,6 +18,7 @@ _axes: contextvars.ContextVar[frozenset[str]] = contextvars.ContextVar("axes", d
 
 
 def _axes_of(leaf: Any) -> frozenset[str]:
+    """The mesh axes along which a traced value varies inside `shard_map`."""
     if not isinstance(leaf, jax.core.Tracer):
         return frozenset()
     kind: Any = jax.typeof(leaf)
@@ -25,7 +26,7 @@ def _axes_of(leaf: Any) -> frozenset[str]:
 
 
 def varying(tree: T) -> T:
-    """The tree, declared to vary along the axes of `within`."""
+    """Declares every leaf to vary along the mesh axes that the enclosing `within` has found."""
 
     def cast(leaf: Any) -> Any:
         missing = tuple(sorted(_axes.get() - _axes_of(leaf)))
@@ -35,7 +36,7 @@ def varying(tree: T) -> T:
 
 
 def within(function: Callable[..., T], args: Any, kwargs: Any) -> T:
-    """Calls `function` with all its arrays, and all its loops, varying as any argument does."""
+    """Calls `function` so that its arrays and loops vary along every axis that an argument does."""
 
     def declared(leaf: Any) -> Any:
         return varying(leaf) if isinstance(leaf, jax.Array) else leaf
@@ -74,7 +75,10 @@ def switch(which: Any, branches: Sequence[Callable[[], T]]) -> T:
 
 @custom_vmap
 def any_lane(flag: Array) -> Array:
-    """Whether any lane has the flag. It is not batched, so a `cond` on it skips a branch."""
+    """Whether the flag is set in any lane of an enclosing `vmap`.
+
+    The result is not batched, so a `cond` on it skips a branch, where `vmap` would compute both.
+    """
     return flag
 
 

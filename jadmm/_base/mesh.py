@@ -18,7 +18,10 @@ def is_spread(array: Any) -> bool:
 
 
 def row_axes(array: Array) -> tuple[Mesh | AbstractMesh, tuple[str, ...]] | None:
-    """The mesh, with Auto axes, and those of its axes that split the array's rows, if any do."""
+    """The mesh of an array and the axes that split its rows, or None if the rows are not split.
+
+    The mesh comes back with all its axes made Auto.
+    """
     traced = isinstance(array, jax.core.Tracer)
     sharding = jax.typeof(array).sharding if traced else array.sharding
     if not isinstance(sharding, NamedSharding) or sharding.mesh.manual_axes:
@@ -33,10 +36,12 @@ def row_axes(array: Array) -> tuple[Mesh | AbstractMesh, tuple[str, ...]] | None
 
 
 def shard_count(mesh: Mesh | AbstractMesh, axes: tuple[str, ...]) -> int:
+    """The number of pieces into which these axes of the mesh split an array."""
     return math.prod(mesh.shape[axis] for axis in axes)
 
 
 def with_auto_axes(mesh: Mesh | AbstractMesh) -> Mesh | AbstractMesh:
+    """The same mesh, with the compiler left to choose the shardings along every axis."""
     types = (AxisType.Auto,) * len(mesh.axis_names)
     if isinstance(mesh, Mesh):
         return Mesh(mesh.devices, mesh.axis_names, types)

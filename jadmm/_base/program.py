@@ -18,7 +18,7 @@ CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_lin")
 
 
 class _Source:
-    """The function that a program was traced from. Pickling needs it, and so does a new shape."""
+    """Holds the Python function behind a program, for pickling and for tracing it on new shapes."""
 
     def __init__(self, function: jax.tree_util.Partial, key: Hashable) -> None:
         self.function, self.key = function, key
@@ -29,7 +29,11 @@ _SOURCES: "weakref.WeakSet[_Source]" = weakref.WeakSet()
 
 
 class Program:
-    """Called as `program(constants, *args)`, with arguments of the shapes that it was traced on."""
+    """The jaxpr of a user's function, which compares equal to any other with the same equations.
+
+    It is called as `program(constants, *args)`, where `constants` are the arrays that the function
+    closed over, and `args` have the shapes that it was traced on.
+    """
 
     def __init__(self, function: jax.tree_util.Partial, example: tuple[Any, ...]) -> None:
         self.example = jax.tree.map(_shape_and_dtype, example)
@@ -51,9 +55,9 @@ class Program:
         self._source = None if self._held is None else weakref.ref(self._held)
 
     def bound(self) -> "Bound":
-        """Hands over the arrays that the function closes over, and the function that holds them.
+        """Moves the closed-over arrays, and the function that holds them, into a new `Bound`.
 
-        JAX's caches keep a program for ever, so it must keep neither alive.
+        JAX's caches keep a program for ever, so the program itself must keep neither alive.
         """
         bound, self.constants = Bound(self, self.constants), []
         if bound.constants:
@@ -61,7 +65,10 @@ class Program:
         return bound
 
     def live_source(self) -> _Source | None:
-        """What `jit` returns has the first program that it saw, so an equal one's may stand in."""
+        """This program's Python function or, once that is freed, an equal program's.
+
+        A result of `jit` carries the first program that `jit` saw, whose own function may be gone.
+        """
         if self._source is None:
             return None
         return self._source() or next((s for s in list(_SOURCES) if s.key == self.key), None)
@@ -89,6 +96,7 @@ class Program:
         return wide.bound()
 
     def takes(self, args: Any) -> bool:
+        """Whether the arguments have the shapes that the program was traced on."""
         return jax.tree.map(jnp.shape, args) == jax.tree.map(jnp.shape, self.example)
 
     def __call__(self, constants: list[Any], *args: Any) -> Any:
@@ -117,7 +125,10 @@ class Program:
 
 @jax.tree_util.register_pytree_node_class
 class Bound:
-    """A program with its constants, as a pytree. Its source lives as long as one of these does."""
+    """A program together with its closed-over arrays, which are the leaves of this pytree.
+
+    The Python function behind the program stays alive as long as one of these does.
+    """
 
     def __init__(self, func: Program, constants: list[Any]) -> None:
         self.func, self.constants = func, constants
@@ -139,6 +150,7 @@ class Bound:
 
 
 def _rebound(program: Program, constants: list[Any]) -> Bound:
+    """Rebuilds a pickled `Bound`, whose program has just been traced again."""
     bound = program.bound()
     bound.constants = constants
     return bound
@@ -176,11 +188,12 @@ def _shape_and_dtype(value: Any) -> jax.ShapeDtypeStruct:
 
 
 def _own_copy(value: Any) -> Any:
+    """The value as a JAX array, which later changes to the caller's NumPy array cannot reach."""
     return value if isinstance(value, jax.Array) else jax.device_put(np.array(value))
 
 
 def _evaluate(jaxpr: core.Jaxpr, *values: Any) -> list[Any]:
-    """The jaxpr on its constants and arguments, each cast to the type that it was traced with."""
+    """Evaluates a jaxpr on its constants and arguments, each cast to its traced dtype."""
     variables, split = (*jaxpr.constvars, *jaxpr.invars), len(jaxpr.constvars)
     cast = [
         value if getattr(value, "dtype", None) == aval.dtype else jnp.asarray(value, aval.dtype)
@@ -194,8 +207,11 @@ def _avals(variables: Any) -> list[Any]:
 
 
 def _with_derivatives(jaxpr: core.Jaxpr) -> Hashable:
-    """The jaxpr's structure. A custom derivative rule is a Python function that the jaxpr only
-    points to, so it is told apart by the derivatives that it gives."""
+    """A key that is equal for jaxprs which have the same values and the same derivatives.
+
+    A custom derivative rule is a Python function that the jaxpr only points to, so two rules are
+    told apart by the jaxprs of the derivatives that they give.
+    """
     keys = [_equations(jaxpr)]
     for _ in range(3):  # the slope, the curvature, and its implicit derivative
         if not _has_custom_rule(jaxpr):
@@ -242,7 +258,7 @@ def _derivative(jaxpr: core.Jaxpr) -> core.ClosedJaxpr | None:
 
 
 def _structure(value: Any) -> Hashable:
-    """A value that is equal for jaxprs, and their parameters, that do the same."""
+    """A key for a jaxpr, an array or a parameter, equal for those that compute the same."""
     if isinstance(value, core.ClosedJaxpr):
         # From JAX 0.12 on the two classes are one, and `value.jaxpr` is `value`.
         return _equations(value.jaxpr), _structure(value.consts)
@@ -263,6 +279,7 @@ def _structure(value: Any) -> Hashable:
 
 
 def _equations(jaxpr: core.Jaxpr) -> Hashable:
+    """A hashable key for a jaxpr's equations, with its variables numbered in order of use."""
     numbers: dict[Any, int] = {}
 
     def name(variable: Any) -> Hashable:

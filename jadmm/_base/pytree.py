@@ -35,7 +35,7 @@ def overrides(node: Any, base: type, name: str) -> bool:
 
 
 def describe(value: Any) -> str:
-    """A concrete scalar's value, an array's dtype and shape, or else the repr."""
+    """Text for a repr: a concrete scalar's value, an array's dtype and shape, or else `repr`."""
     if not hasattr(value, "ndim"):
         return repr(value)
     if value.ndim == 0 and not is_traced(value) and jnp.issubdtype(value.dtype, jnp.number):
@@ -49,7 +49,7 @@ def is_traced(tree: Any) -> bool:
 
 
 def choose(condition: jax.Array, if_true: T, if_false: T) -> T:
-    """`jnp.where` on every leaf."""
+    """Picks one of two trees of the same structure, by `jnp.where` on every leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
@@ -95,7 +95,7 @@ class Function(Pytree):
         return self.call(*args)
 
     def hoisted(self, *example: Any) -> "Function":
-        """The function as it is now, traced for arguments like these.
+        """Traces the function now, for arguments like `example`, and lifts out its arrays.
 
         The arrays that it closes over become leaves, which is also how traced ones reach a
         derivative rule. Two results that compute the same share their compiled programs.

@@ -39,7 +39,7 @@ def static(**options: Any) -> Any:
 
 
 class _Layout(NamedTuple):
-    """The names of a record's attributes."""
+    """The names of a record's attributes, split into pytree leaves and static structure."""
 
     leaves: tuple[str, ...]
     statics: tuple[str, ...]
@@ -50,7 +50,7 @@ class _Sealing(abc.ABCMeta):
 
     @property
     def __signature__(cls: Any) -> inspect.Signature:
-        """That of `__init__`. `inspect` and `help` would otherwise show the one of `__call__`."""
+        """The signature of `__init__`, where `inspect` and `help` would show that of `__call__`."""
         own = inspect.signature(cls.__init__)
         return own.replace(parameters=list(own.parameters.values())[1:])
 
@@ -62,6 +62,8 @@ class _Sealing(abc.ABCMeta):
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 class Record(metaclass=_Sealing):
+    """The base of every immutable pytree. Its subclass `Pytree` says how to declare one."""
+
     __slots__ = ("__dict__", "__layout__", "__weakref__")
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -105,7 +107,8 @@ class Record(metaclass=_Sealing):
 def _declare_fields(cls: Any) -> None:
     """Gives the class the fields and `__init__` of a dataclass.
 
-    They are made on a twin, which leaves the class as it was written for a `@dataclass` of its own.
+    They are generated on a throwaway copy of the class, kept as `__twin__`. That leaves the class
+    as it was written, so a user may still decorate it with `@dataclass`.
     """
     annotations = inspect.get_annotations(cls)
     namespace = {name: copy.copy(vars(cls)[name]) for name in annotations if name in vars(cls)}
@@ -143,6 +146,8 @@ def _declared_static(field: "dataclasses.Field[Any]", cls: type) -> bool | None:
 
 
 def _is_structure(value: Any) -> bool:
+    """Whether a value is static: it is not empty, and holds no float, array or record."""
+
     def is_data(leaf: Any) -> bool:
         sized = hasattr(leaf, "dtype") and hasattr(leaf, "shape") and not isinstance(leaf, type)
         counted = isinstance(leaf, np.integer | np.bool_ | str)
@@ -164,6 +169,7 @@ def _check_name(cls: type, name: str) -> None:
 
 
 def _layout(node: Any, known: dict[str, bool] | None = None) -> _Layout:
+    """Sorts a record's attributes into leaves and statics; `known` says which some of them are."""
     if (fixed := getattr(node, "__layout__", None)) is not None:
         return cast(_Layout, fixed)
     kinds = node.__kinds__
@@ -179,6 +185,7 @@ def _layout(node: Any, known: dict[str, bool] | None = None) -> _Layout:
 
 
 def attributes(node: Any) -> dict[str, Any]:
+    """A record's attributes by name, the leaves first."""
     layout = _layout(node)
     return {name: getattr(node, name) for name in layout.leaves + layout.statics}
 
@@ -233,6 +240,8 @@ def _kinds(annotation: Any, module: str, seen: tuple[str, ...] = ()) -> list[Any
 
 
 class _AnyUse(type):
+    """A metaclass whose classes allow `name.attribute` and `name[item]` in an annotation."""
+
     def __getattr__(cls, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
@@ -247,12 +256,17 @@ class _Unknown(metaclass=_AnyUse):
 
 
 class _Names(ChainMap[str, Any]):
+    """A namespace in which an undefined name is looked up in `typing`, or else is `_Unknown`."""
+
     def __missing__(self, name: str) -> Any:
         return getattr(_Unknown, name, _Unknown)
 
 
 def _evaluated(text: str, module: str) -> Any:
-    """`typing.get_type_hints` would give up on a whole class at its first unknown name."""
+    """Evaluates an annotation that was written as a string, with `_Unknown` for undefined names.
+
+    `typing.get_type_hints` would give up on a whole class at its first unknown name.
+    """
     names = _Names(getattr(sys.modules.get(module), "__dict__", {}), vars(builtins))
     try:
         return eval(text, {}, names)

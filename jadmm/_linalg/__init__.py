@@ -32,35 +32,39 @@ def root(square: Array) -> Array:
 
 
 def total(values: Array) -> Array:
-    """The sum of a vector. XLA's CPU backend makes one kernel of it, and three of a `sum`."""
+    """The sum of a vector, in a form for which XLA on a CPU compiles fewer kernels than for `sum`."""
     if not _is_staged(values):
         return values.sum()
     return 2 * total(_folded(values).sum(axis=1) / 2)  # the factors keep the stages apart
 
 
 def dot(a: Array, b: Array) -> Array:
-    """a.b for two vectors, as `total` takes it."""
+    """The dot product of two vectors, summed with `total` where that compiles fewer kernels."""
     return total(a * b) if len(a) <= STAGE or _is_staged(a) else a @ b
 
 
 def largest(values: Array) -> Array:
-    """The largest magnitude, in stages as for `total`; zero for an empty array."""
+    """An array's largest magnitude, or zero if it is empty. It saves kernels as `total` does."""
     if values.ndim != 1 or not _is_staged(values):
         return jnp.max(jnp.abs(values), initial=0)
     return largest(-jnp.abs(_folded(values)).max(axis=1))
 
 
 def _is_staged(values: Array) -> bool:
-    """Whether XLA would split the reduction. It hands a longer one to a library."""
+    """Whether XLA would split a reduction of this length into several kernels.
+
+    A shorter one is a single kernel, and a longer one is handed to a library.
+    """
     return STAGE < len(values) <= 4096
 
 
 def _folded(values: Array) -> Array:
+    """The vector as a matrix of `STAGE` columns, padded with zeros."""
     return jnp.pad(values, (0, -len(values) % STAGE)).reshape(-1, STAGE)
 
 
 def diagonal_of(matrix: Array) -> Array:
-    """`jnp.diagonal` as a slice, which needs no kernel of its own."""
+    """A square matrix's diagonal, taken as a slice, since `jnp.diagonal` compiles a kernel."""
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
@@ -73,19 +77,19 @@ def peak(values: Array) -> Array:
 
 
 def positive(diagonal: Array) -> Array:
-    """The diagonal, with the geometric mean of the others for the columns that have none."""
+    """Replaces each entry that is not positive by the geometric mean of those that are."""
     seen = (diagonal > 0).astype(diagonal.dtype)
     typical = jnp.exp(divide(total(jnp.log(jnp.where(diagonal > 0, diagonal, 1))), total(seen)))
     return jnp.where(diagonal > 0, diagonal, typical)
 
 
 def rounded(values: Array, bits: int = 0) -> Array:
-    """The values with only `bits` bits after their leading one, so that their derivative is 0."""
+    """Rounds each value to `bits` bits after its leading one. The result's derivative is zero."""
     return lax.reduce_precision(lax.stop_gradient(values), jnp.finfo(values.dtype).nexp, bits)
 
 
 def inexact(factors: Array) -> Array:
-    """The factors' magnitudes, with zero for a power of two, whose products have no rounding."""
+    """Each factor's magnitude, or zero for a power of two, which multiplies without rounding."""
     return jnp.where(factors == rounded(factors), 0, jnp.abs(factors))
 
 

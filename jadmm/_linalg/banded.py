@@ -15,7 +15,7 @@ from . import epsilon
 
 
 class BandFactor(Pytree):
-    """L D L^T. Called on a vector, it solves with that."""
+    """The factors L D L^T of a band matrix. Calling it on a vector solves with the matrix."""
 
     pivots: Array
     lower: list[Array]  # entry i of the k-th is L[i, i - k], from k = 1
@@ -59,6 +59,8 @@ def band_solver(bands: Array, least_pivots: Array) -> BandFactor:
 
 
 def _substitute(bands: Sequence[Array], vector: Array, reverse: bool = False) -> Array:
+    """Solves with a unit triangular band matrix: a lower one, or an upper one if `reverse`."""
+
     def step(earlier: tuple[Array, ...], row: Any) -> tuple[tuple[Array, ...], Array]:
         value, *entries = row
         for entry, known in zip(entries, earlier, strict=True):

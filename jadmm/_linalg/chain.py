@@ -1,6 +1,6 @@
-"""Two dynamic programmes on a chain, each in linear time.
+"""Two dynamic programmes for a signal: a linear solve with differences, and total variation.
 
-Their loops carry scalars, which XLA compiles into one tight kernel on a CPU.
+Both take linear time. Their loops carry scalars, which XLA compiles into one tight kernel on a CPU.
 """
 
 from typing import Any
@@ -17,7 +17,7 @@ UNCHECKED: dict[str, Any] = {"allow_negative_indices": False}
 
 
 class Riccati(Pytree):
-    """The gains of `riccati_solver`. Called on (v, r), it gives (x, D x)."""
+    """The factors that `riccati_solver` makes. Calling it on (v, r) solves, and gives (x, D x)."""
 
     gains: list[Array]
     inverses: Array

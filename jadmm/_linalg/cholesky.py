@@ -15,7 +15,7 @@ LAPACK_ROWS = (31, 1024)
 
 
 class Cholesky(Pytree):
-    """Called on a vector, it solves with the matrix whose inverse is R^T R."""
+    """The inverse of a matrix, held as R^T R. Calling it on a vector solves with the matrix."""
 
     R: Array
 
@@ -25,7 +25,7 @@ class Cholesky(Pytree):
 
 
 def cholesky_solver(matrix: Array) -> Cholesky:
-    """The factor of the matrix, whose diagonal is raised just past its rounding."""
+    """Factors a matrix, after raising its diagonal just enough that rounding leaves it definite."""
     return Cholesky(inverse_factor(matrix))
 
 
@@ -52,14 +52,14 @@ def inverse_factor(matrix: Array) -> Array:
 
 
 def _by_library(matrix: Array) -> Array:
-    """The inverse of the lower Cholesky factor."""
+    """The inverse of the lower Cholesky factor, from one call each to factor and to solve."""
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     identity = (np if len(matrix) <= LAPACK_ROWS[0] else jnp).eye(len(matrix), dtype=matrix.dtype)
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
 def _by_blocks(matrix: Array, blocks: int) -> Array:
-    """`_by_library`, by eliminating block rows of [matrix, I] from the top.
+    """The inverse of the lower Cholesky factor, by eliminating block rows of [matrix, I].
 
     One array holds both halves: a finished row has the inverse on its left, and on its right the
     part of L^T that is still needed.

@@ -22,23 +22,26 @@ class Stage(NamedTuple):
 
     @property
     def entries(self) -> int:
-        """The size of its factors."""
+        """The number of entries in the factors of this stage's fronts."""
         return self.pivots.size * (self.pivots.shape[1] + self.border.shape[1])
 
     @property
     def work(self) -> int:
-        """About the multiplications that its factors take."""
+        """Roughly the number of multiplications that factoring this stage's fronts takes."""
         return self.entries * (self.pivots.shape[1] + self.border.shape[1])
 
 
 def padded_size(size: int) -> int:
-    """The size rounded up to three leading bits, so that like data compiles once."""
+    """Rounds a size up to three leading bits, so that data of similar size shares a program."""
     unit = 1 << max(int(size).bit_length() - 3, 0)
     return -(-int(size) // unit) * unit
 
 
 def dissect(graph: Any, most_work: float) -> list[Stage] | None:
-    """The stages for a symmetric pattern, leaves first; None if they take over `most_work`."""
+    """Dissects a symmetric sparsity pattern into stages, the leaves of the tree first.
+
+    It returns None if factoring them would take over `most_work` multiplications.
+    """
     d, (i, j) = graph.shape[0], graph.tocsr().tocoo().coords
     i, j = i[i != j], j[i != j]
     depth, piece = np.full(d, -1), np.zeros(d, np.int64)
@@ -64,10 +67,11 @@ def dissect(graph: Any, most_work: float) -> list[Stage] | None:
 
 
 def _tops(widths: list[int], d: int) -> np.ndarray:
-    """The least depth in each stage, from the most pivots that a piece has at each depth.
+    """Groups the tree's depths into stages, and returns the depth nearest the root in each.
 
-    Two depths share a stage while that wastes under about 3,000 multiplications for each node. It
-    halves the program, at the cost of some zeros in the fronts.
+    `widths` has the most pivots that a piece has at each depth. Two depths share a stage while that
+    wastes under about 3,000 multiplications for each node. It halves the program, at the cost of
+    some zeros in the fronts.
     """
     tops, pivots, shared = [len(widths) - 1], widths[-1], True
     for depth in reversed(range(len(widths) - 1)):
@@ -115,7 +119,7 @@ def _bisected(
 
 
 def _breadth_first(pointers: np.ndarray, neighbours: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """The order of one search from all the starts, which an added node joins."""
+    """The nodes in the order of one breadth-first search from all the `starts` at once."""
     d, neighbours = len(pointers) - 1, np.concatenate([neighbours, starts])
     parts = np.ones(len(neighbours)), neighbours, np.append(pointers, len(neighbours))
     graph = sp.csr_array(parts, shape=(d + 1, d + 1))
@@ -125,7 +129,10 @@ def _breadth_first(pointers: np.ndarray, neighbours: np.ndarray, starts: np.ndar
 def _fronts(
     i: np.ndarray, j: np.ndarray, stage: np.ndarray, front: np.ndarray, tops: np.ndarray
 ) -> list[Stage]:
-    """A front's border is its pivots' later neighbours, and what is left of its children's."""
+    """Lists the pivots and the border of every front, stage by stage.
+
+    A front's border is its pivots' later neighbours, and what is left of its children's borders.
+    """
     d, stages = len(stage), []
     order = np.lexsort((front, stage))
     rank = np.argsort(order)
@@ -144,7 +151,7 @@ def _fronts(
 
 
 def _table(owners: np.ndarray, nodes: np.ndarray, count: int, d: int) -> np.ndarray:
-    """The nodes in the rows of their ascending owners."""
+    """A table with a row of nodes for each owner, padded with d. The owners must ascend."""
     slots = np.arange(len(owners)) - np.searchsorted(owners, owners)
     table = np.full((count, padded_size(slots.max(initial=-1) + 1)), d, np.int32)
     table[owners, slots] = nodes

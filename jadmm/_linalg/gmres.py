@@ -15,7 +15,7 @@ from . import Map, divide, epsilon
 
 
 def gmres(apply: Map, target: Array, tol: float) -> tuple[Array, Array]:
-    """An approximate solution of `apply(w) = target`, and its residual over |target|."""
+    """Solves `apply(w) = target` approximately. Returns w, and the residual divided by |target|."""
     size = jnp.linalg.norm(target)
     unit = divide(target, size)
 
@@ -37,7 +37,7 @@ def gmres(apply: Map, target: Array, tol: float) -> tuple[Array, Array]:
 
 
 def _cycle(apply: Map, residual: Array, tol: float) -> Array:
-    """The least-squares correction from one Krylov space."""
+    """One cycle of GMRES: the correction in one Krylov space that leaves the least residual."""
     count, dtype = min(80, len(residual)), residual.dtype  # more vectors cost more than they save
     length = jnp.linalg.norm(residual)
 

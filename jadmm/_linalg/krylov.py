@@ -22,7 +22,10 @@ def conjugate_gradients(
     judge: Callable[[Array, Array], tuple[Array, Array]],
     max_steps: int,
 ) -> tuple[Array, Array]:
-    """The best iterate for `apply(v) = target`, and its residual; see `factored_cg`."""
+    """Solves `apply(v) = target`, and returns the best iterate with its residual.
+
+    `judge(v, residual)` returns the cost by which iterates are ranked, and whether to stop.
+    """
     return factored_cg(lambda v: v, apply, precondition, target, judge, max_steps)
 
 
@@ -43,11 +46,11 @@ def factored_cg(
     judge: Callable[[T, Array], tuple[Array, Array]],
     max_steps: Array | int,
 ) -> tuple[T, Array]:
-    """Conjugate gradients on `contract(expand(v)) = target`: the best `expand(v)`, and residual.
+    """Solves `contract(expand(v)) = target`, and returns the best `expand(v)` with its residual.
 
     Summed step by step, `expand(v)` matches the residual far better than if it were computed from
-    v. `judge(expand(v), residual)` returns a cost and whether to stop. The iterate of least cost
-    is kept, because on a singular system the later ones can be far worse.
+    v. `judge(expand(v), residual)` returns a cost and whether to stop. The iterate of least cost is
+    kept, because on a singular system the later ones can be far worse.
     """
 
     def step(old: _Progress) -> _Progress:

@@ -22,7 +22,7 @@ UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 
 
 class Batch(Pytree):
-    """A `Stage` on the device."""
+    """The fronts of one `Stage` of the dissection, as index arrays on the device."""
 
     pivots: Array  # (fronts, pivot slots)
     nodes: Array  # (fronts, slots): the pivots, and then the border
@@ -30,7 +30,7 @@ class Batch(Pytree):
 
 
 class FrontFactors(Pytree):
-    """Each stage's G. Called on a vector, it solves with the matrix."""
+    """A sparse matrix's factors, one G for each stage. Calling it on a vector solves with them."""
 
     batches: tuple[Batch, ...]
     factors: list[Array]
@@ -50,14 +50,14 @@ class FrontFactors(Pytree):
 
 
 class Fronts(Pytree):
-    """The layout for matrices diag(D) + E^T diag(w) E, where the pattern of E is fixed."""
+    """Index tables for factoring any matrix diag(D) + E^T diag(w) E with a fixed pattern of E."""
 
     batches: tuple[Batch, ...]
     diagonal: Array  # the place of each pivot slot's diagonal entry among the panels
     terms: Array  # (3, count): two entries of one row of E, and the place of their product
 
     def solver(self, diagonal: Array, values: Array, weighted: Array) -> FrontFactors:
-        """The matrix's factors, given D, the entries of E, and those of diag(w) E."""
+        """Factors the matrix, given D, the entries of E, and the entries of diag(w) E."""
         first, second, places = self.terms
         size = sum(batch.nodes.size * batch.pivots.shape[1] for batch in self.batches)
         products = _get(weighted, first) * _get(values, second)
@@ -90,7 +90,11 @@ def _get(values: Array, index: Array) -> Array:
 def fronts(
     stages: list[Stage], rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, d: int
 ) -> Fronts:
-    """The layout for the entries of E that have these numbers. Their rows ascend."""
+    """Builds the index tables for a matrix E of d columns, from its dissection and its pattern.
+
+    Non-zero k of E lies at `(rows[k], columns[k])`, with the rows ascending. Its value will be at
+    `entries[k]` in the vectors that `Fronts.solver` gets.
+    """
     # Each pivot slot has a rank in the elimination, a front, and a column in that front's panel.
     nodes = [np.hstack(stage) for stage in stages]
     pivots = np.concatenate([stage.pivots.ravel() for stage in stages])
@@ -108,7 +112,10 @@ def fronts(
     )
 
     def placed(sources: list[np.ndarray], i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        """The sources, over the places of the entries with ranks i >= j. Spare ones go last."""
+        """A table of the sources, above the place of each entry (i, j) among the panels.
+
+        i and j are ranks in the elimination, with i >= j. Padding points past the last panel.
+        """
         table = np.zeros((len(sources) + 1, padded_size(len(i))), np.int32)
         table[-1] = ends[-1]
         if len(i):
@@ -130,7 +137,10 @@ def fronts(
 
 
 def _pairs(rows: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each item with those of its row that rank no higher. Items ascend by row and then rank."""
+    """The index pairs (a, b) of all items in one row with ranks[b] <= ranks[a].
+
+    The items must be sorted by row and then by rank.
+    """
     keys = rows.astype(np.int64) * (int(ranks.max(initial=0)) + 1) + ranks
     starts = np.searchsorted(rows, rows)
     counts = np.searchsorted(keys, keys, side="right") - starts
@@ -138,5 +148,5 @@ def _pairs(rows: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def _counted(lengths: np.ndarray) -> np.ndarray:
-    """0, 1, ..., length - 1 for each length in turn."""
+    """The ranges 0, 1, ..., length - 1 for all the lengths, concatenated."""
     return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)

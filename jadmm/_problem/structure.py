@@ -39,7 +39,7 @@ FREE_ENTRIES = 2**17
 
 
 class Structure(Pytree):
-    """How to solve with all the rows of A exactly."""
+    """A plan for solving the linear step exactly in every row of A: by a band or sparse factors."""
 
     fronts: Fronts | None  # None where the short rows lie within A's bandwidth
     long_rows: Array | np.ndarray  # the rows of A that the factors leave out
@@ -49,13 +49,13 @@ class Structure(Pytree):
 
 
 class Scattered(Pytree):
-    """A has neither cheap factors nor a band, so each row with several entries is linearised."""
+    """Marks an A with no cheap factors and no band. Its rows of several entries are linearised."""
 
     shapes: tuple[Any, ...] = static()
 
 
 def shapes_of(loss: Loss, A: Operator) -> tuple[Any, ...]:
-    """What tells a problem from one whose X or A has been replaced by a part."""
+    """The shapes for which a structure was found, to detect that X or A has since been replaced."""
     return A.shape, loss.n, loss.storage
 
 
@@ -68,7 +68,7 @@ def has_diagonal_curvature(loss: Loss) -> bool:
 
 
 def chain_order(A: Operator) -> int:
-    """k if A takes the k-th differences of a vector, evenly spaced or not, and otherwise 0."""
+    """The order k if A takes the k-th differences of a vector, at any spacing; otherwise 0."""
     plain = isinstance(A, Differences) and len(A.grid) == 1 and A.shape[0] > 0
     return A.bandwidth if plain or isinstance(A, Band) else 0
 
@@ -105,7 +105,10 @@ def is_tall(loss: Loss) -> bool:
 
 
 def analysed(loss: Loss, A: Operator, penalty: Penalty | None) -> Structure | Scattered | None:
-    """The structure of a wide problem's concrete patterns, if it is worth more than `evident`."""
+    """Analyses the sparsity patterns of a wide problem on the host, and plans its linear step.
+
+    It returns None where the patterns are traced, or where that would gain nothing over `evident`.
+    """
     storage, d, shapes = loss.storage, loss.dim, shapes_of(loss, A)
     if has_few_rows(loss) and not evident(A) and _is_banded(A, read=True):
         return Structure(None, jax.device_put(np.zeros(0, np.int32)), shapes=shapes)
@@ -143,7 +146,7 @@ def analysed(loss: Loss, A: Operator, penalty: Penalty | None) -> Structure | Sc
 
 
 def has_kinks_alone(penalty: Penalty | None, groups: bool) -> bool:
-    """Whether h holds each row at a kink or is linear in it, or is a norm of `groups`."""
+    """Whether h is piecewise linear in each entry of y. With `groups`, group norms count too."""
     if isinstance(penalty, Blocks):
         return all(has_kinks_alone(part, groups) for part in penalty.parts)
     return isinstance(penalty, L1 | Box) or (groups and type(penalty) in (Isotropic, GroupLasso))
@@ -157,7 +160,10 @@ def is_entrywise(penalty: Penalty) -> bool:
 
 
 def _groups(penalty: Penalty | None, p: int) -> np.ndarray | None:
-    """The first row of each row's group, or p outside the groups. None if there are none."""
+    """Labels each row of A with the first row of its penalty's group, or with p if it is in none.
+
+    It returns None unless h is made of group norms with known groups and piecewise linear terms.
+    """
     if has_kinks_alone(penalty, False) or not has_kinks_alone(penalty, True):
         return None
     if isinstance(penalty, Blocks):
@@ -179,7 +185,7 @@ def _groups(penalty: Penalty | None, p: int) -> np.ndarray | None:
 
 
 def _merged(pattern: Any, groups: np.ndarray) -> Any:
-    """A copy of the entries with one row for each group, or None if one of those is long."""
+    """A copy of A's pattern in which each group's rows are one row; None if such a row is long."""
     owners = np.repeat(groups, np.diff(pattern.indptr))
     order = np.argsort(owners, kind="stable")[: (owners < len(groups)).sum()]
     pointers = np.searchsorted(owners[order], np.arange(len(groups) + 1))
@@ -203,6 +209,7 @@ def _is_local(pattern: Any) -> bool:
 
 
 def _ones(pattern: Any) -> Any:
+    """The pattern as a boolean matrix, without the numbers of its entries."""
     parts = np.ones(pattern.nnz, bool), pattern.indices, pattern.indptr
     return sp.csr_array(parts, pattern.shape)
 
@@ -214,6 +221,7 @@ def _spans(pattern: Any) -> np.ndarray:
 
 
 def _operator_pattern(A: Operator, dtype: Any) -> Any:
+    """The pattern of A in the form of `_pattern`, or None unless it is sparse and concrete."""
     if isinstance(A, Matrix):
         return _pattern(A.rows)
     if not A.has_entries or not isinstance(jax.eval_shape(lambda: A.entries(dtype)), SparseRows):
@@ -232,7 +240,10 @@ def _entries(A: Operator, dtype: Any) -> Any:
 
 
 def _pattern(rows: Any) -> Any:
-    """Concrete sparse rows as a SciPy matrix that holds each entry's number; otherwise None."""
+    """The pattern of sparse rows, as a SciPy matrix whose entries are their own flat positions.
+
+    It returns None if the rows are not sparse, or if their pattern is traced.
+    """
     if not isinstance(rows, SparseRows) or is_traced((rows.columns, rows.owners)):
         return None
     width, numbers = rows.columns.shape[1], np.arange(rows.columns.size)
@@ -246,7 +257,10 @@ def _pattern(rows: Any) -> Any:
 
 
 def _layout(parts: list[Any], share: float) -> Fronts | None:
-    """The fronts for the rows' Gram matrix, unless they take over `share` of the work allowed."""
+    """Plans sparse factors for the Gram matrix of the stacked patterns.
+
+    It returns None if they would take too much memory, or over `share` of the work allowed.
+    """
     pattern = sp.vstack(parts, format="csr")
     lengths, d = np.diff(pattern.indptr).astype(np.int64), pattern.shape[1]
     if lengths @ lengths > MEMORY_ENTRIES / 4:

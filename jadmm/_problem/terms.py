@@ -22,7 +22,7 @@ from ..penalties._other import Blocks
 
 
 class NoPenalty(L1):
-    """h = 0. It is an l1 norm of strength 0 to the solvers, and a sweep refuses to vary it."""
+    """The penalty h = 0. Solvers see an l1 norm of strength 0, and a sweep refuses to vary it."""
 
     def strengths(self) -> list[Array]:
         return []
@@ -48,11 +48,13 @@ class Terms(Pytree):
     sizes: tuple[int, ...] = static()
 
     def place(self, name: Any) -> int:
+        """The position of a term among the terms, or an error that lists their names."""
         if name not in self.names:
             raise ValueError(f"the problem has no term {name!r}; its terms are {list(self.names)}")
         return self.names.index(name)
 
     def split(self, values: Any) -> dict[str, Any]:
+        """Cuts the last axis of `values` into the terms' slices, by name."""
         ends = itertools.accumulate(self.sizes)
         return {
             name: values[..., end - size : end]
@@ -60,7 +62,7 @@ class Terms(Pytree):
         }
 
     def parts(self, whole: Penalty) -> list[Penalty]:
-        """Each term's penalty: the inverse of `joined`."""
+        """Takes the whole penalty apart into one for each term, which undoes `joined`."""
         if len(self.names) == 1:
             return [whole]
         if isinstance(whole, Blocks) and whole.sizes == self.sizes:
@@ -96,7 +98,7 @@ def naming(name: str) -> Iterator[None]:
 
 
 def combined(loss: Loss, given: Mapping[str, Any]) -> tuple[Terms, Penalty, Operator]:
-    """The terms' slices, their penalty and their operator."""
+    """Checks the named terms, and joins them into their slices, one penalty and one operator."""
     penalties, operators = zip(*(_checked(loss, *item) for item in given.items()), strict=True)
     terms = Terms(tuple(given), tuple(A.shape[0] for A in operators))
     # Neighbouring graphs become one, which is the form that the working set takes.
@@ -106,6 +108,7 @@ def combined(loss: Loss, given: Mapping[str, Any]) -> tuple[Terms, Penalty, Oper
 
 
 def _checked(loss: Loss, name: str, term: Any) -> tuple[Penalty, Operator]:
+    """One term's penalty and operator, checked against the loss. A missing A is the identity."""
     penalty, A = term if isinstance(term, tuple | list) and len(term) == 2 else (term, None)
     if not isinstance(penalty, Penalty):
         raise TypeError(
@@ -123,6 +126,7 @@ def _checked(loss: Loss, name: str, term: Any) -> tuple[Penalty, Operator]:
 
 
 def _one_stencil(parts: list[Stencil]) -> Stencil:
+    """Stacks stencils whose rows have equally many entries into a single stencil."""
     if len(parts) == 1:
         return parts[0]
     columns = _concatenated([part.columns for part in parts])
@@ -130,12 +134,12 @@ def _one_stencil(parts: list[Stencil]) -> Stencil:
 
 
 def _namespace(tree: Any) -> Any:
-    """NumPy for concrete arrays, since each eager JAX operation would compile."""
+    """`jax.numpy` for traced arrays, and NumPy for others, since eager JAX operations compile."""
     return jnp if is_traced(tree) else np
 
 
 def _concatenated(arrays: list[Any]) -> Array:
-    """Along the last axis. Concrete arrays stay concrete under `jit`, so they can be analysed."""
+    """Joins arrays on their last axis. Concrete ones stay so under `jit`, to be analysed later."""
     with jax.ensure_compile_time_eval():
         whole = _namespace(arrays).concatenate(arrays, axis=-1)
         return inputs.to_device(whole, whole.dtype)

@@ -14,7 +14,10 @@ from ._base import Curvature
 
 
 class RowCurvature(Curvature):
-    """H = X^T diag(weights * W) X + l2 I. Under a softmax, row i has diag(w) - w w^T / sum(w)."""
+    """The Hessian H = X^T diag(weights * W) X + l2 I, where W is each row's second derivative.
+
+    Under a softmax, a row with the entries w in W has the block diag(w) - w w^T / sum(w).
+    """
 
     loss: Any  # the `LinearLoss` that made it
     predictions: Array
@@ -28,7 +31,7 @@ class RowCurvature(Curvature):
 
     @property
     def _own(self) -> Array:
-        """The diagonal of each row's term."""
+        """The diagonal of each row's block of second derivatives: W, except under a softmax."""
         if self.loss.family.is_softmax:
             return self.W * divide(
                 self.W @ (1 - np.eye(self.loss.width, dtype=self.W.dtype)), _by_row(self.W)
@@ -37,6 +40,7 @@ class RowCurvature(Curvature):
 
     @property
     def _gram(self) -> Array:
+        """The loss's stored Gram matrix, less the column of ones if there is no intercept."""
         assert self.loss.gram is not None
         return self.loss.gram if self.loss.intercept else self.loss.gram[:-1, :-1]
 

@@ -16,6 +16,8 @@ from ._base import Curvature, Loss, Snapshot, Storage
 
 
 class FiniteSum(Loss):
+    """The mean of `function(x, example)` over the leading axis of `data`, with the ridge term."""
+
     function: Function
     data: Any
     d: int = static()
@@ -57,7 +59,7 @@ class FiniteSum(Loss):
 
 
 class ExampleCurvature(Curvature):
-    """H = the Hessian, plus `share` times the mean of gradient gradient^T over the examples.
+    """A finite sum's Hessian, plus `share` times the mean of g g^T over its examples' gradients g.
 
     The second part gives a scale to directions in which the loss is linear at the snapshot.
     """
@@ -88,9 +90,10 @@ class ExampleCurvature(Curvature):
         return self._fold_squares(store, jnp.zeros(self.loss.n, self.loss.dtype))
 
     def _fold_squares(self, fold: Callable[..., Array], start: Array) -> Array:
-        """Folds over blocks of the examples' diagonals, each from one Hessian product.
+        """Folds `fold` over the diagonals of the examples' Hessians, a block of examples at a time.
 
-        That is exact for a term of rank one, as in a linear model, and too small otherwise.
+        Each diagonal is estimated from one Hessian product. That is exact for a term of rank one,
+        as in a linear model, and too small otherwise.
         """
         loss, size = self.loss, block_rows((self.loss.n, self.loss.dim))
         probe = noise((loss.dim,), loss.dtype) - 0.5

@@ -14,18 +14,20 @@ from .._linalg import epsilon, rounded
 
 
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
-    """a + b, and exactly what its rounding lost (Knuth)."""
+    """The rounded sum a + b, and the exact error of that rounding (Knuth's TwoSum)."""
     total = a + b
     from_b = total - a
     return total, (a - (total - from_b)) + (b - from_b)
 
 
 class Origin(NamedTuple):
+    """The column means and the level that are taken out of a problem with an intercept."""
+
     means: Array  # m, of shape (d,)
     level: Array  # c, a scalar or one for each output
 
     def moved(self, x: Array, sign: int) -> Array:
-        """x with b' in place of b for the sign 1, and back for -1."""
+        """Converts x's intercept from the user's b to b' if `sign` is 1, and back if it is -1."""
         matrix = x.reshape(len(self.means) + 1, -1)
         w, b = matrix[:-1], matrix[-1]
         exact, rest = self._shift(w)
@@ -33,7 +35,7 @@ class Origin(NamedTuple):
         return jnp.append(w, (b + exact) + rest if sign > 0 else (b - rest) - exact)
 
     def _shift(self, w: Array) -> tuple[Array, Array]:
-        """m.w - c as a sum without rounding, and a rest of about sqrt(eps) of its terms."""
+        """Splits m.w - c into an exact sum, and a rest of about sqrt(eps) of its terms."""
         m, c = self.means[:, None], jnp.broadcast_to(jnp.ravel(self.level), w.shape[1:])[None]
         bits = jnp.finfo(w.dtype).nmant // 2 - 1
         m_head, w_head = rounded(m, bits), rounded(w, bits)  # so that their product is exact
@@ -46,7 +48,7 @@ class Origin(NamedTuple):
         return heads.sum(axis=0), (terms - heads + tails).sum(axis=0)
 
     def rounding(self, x: Array) -> Array:
-        """A bound on the error in the user's intercept, for the x that has b'."""
+        """Bounds the rounding error of the user's intercept b, as computed from the b' in x."""
         matrix, eps, c = x.reshape(len(self.means) + 1, -1), epsilon(x), jnp.ravel(self.level)
         w, b = matrix[:-1], matrix[-1]
         exact, rest = self._shift(w)

@@ -168,7 +168,11 @@ def _grid_lengths(shape: Sequence[int] | int) -> tuple[int, ...]:
 
 
 def _neighbours(lengths: tuple[int, ...], mask: Any) -> tuple[np.ndarray, int]:
-    """Each true cell above its next neighbour, or itself if there is none, axis after axis."""
+    """The pairs (cell, next true neighbour) of a masked grid, and the number d of true cells.
+
+    The pairs have shape (2, axes * d), one axis after another. A cell with no such neighbour is
+    paired with itself.
+    """
     if is_traced(mask):
         raise TypeError("mask sets the size of x, so it cannot be traced; make it with NumPy")
     mask = np.asarray(inputs.numbers(mask, "mask"))
@@ -267,6 +271,7 @@ def from_function(
 
 
 def _vector_function(function: Callable[..., Any], name: str, takes: int, gives: int) -> Function:
+    """Traces a user's function of a vector, and checks the length and dtype of its result."""
     example = jax.ShapeDtypeStruct((takes,), inputs.float_dtype())
     try:
         traced = Function.of(function).hoisted(example)

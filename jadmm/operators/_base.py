@@ -39,18 +39,24 @@ class Operator(LinearMap):
         """A x, of shape (rows,), for x of shape (columns,)."""
 
     def rmatvec(self, u: Array) -> Array:
-        """A^T u. By default JAX transposes `matvec`."""
+        """The adjoint's product A^T u, of shape (columns,). By default JAX transposes `matvec`."""
         # `vjp` transposes as `jax.linear_transpose` does, and also takes loops and custom rules.
         zero = jnp.zeros(self.shape[1], u.dtype)
         return jax.vjp(lambda x: self.matvec(x).astype(u.dtype), zero)[1](u)[0]
 
     def nonzeros(self) -> Triples | None:
-        """(rows, columns, values), three vectors that list a sparse matrix; repeats add up."""
+        """The entries as three vectors (rows, columns, values), or None if they are not listed.
+
+        The values of repeated positions add up.
+        """
         return None
 
     @property
     def row_length(self) -> int | None:
-        """If not None, `nonzeros` is in row order, without repeats, and no row has more."""
+        """The most entries that `nonzeros` lists in one row, or None if that is not known.
+
+        A number also promises that `nonzeros` is in row order and has no repeats.
+        """
         return None
 
     def to_dense(self) -> Array:
@@ -78,7 +84,10 @@ class Operator(LinearMap):
 
     @property
     def bandwidth(self) -> int:
-        """Rows that span at most this many columns further are solved exactly on wide problems."""
+        """How far a row's last column may lie past its first, for the row to count as banded.
+
+        On wide problems the linear step is exact in such rows.
+        """
         return 1
 
     @property
@@ -176,7 +185,7 @@ class Wrapper(Operator):
 
 
 class Measured(Wrapper):
-    """A matrix-free operator with its estimates, which are then made once for all solves."""
+    """A matrix-free operator with estimates of its entries' sizes, made once for all solves."""
 
     sizes: Sizes
 
@@ -222,6 +231,8 @@ class Scaled(Wrapper):
 
 
 class Transposed(Wrapper):
+    """The adjoint of an operator."""
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.operator.shape[1], self.operator.shape[0]
@@ -253,7 +264,7 @@ class Transposed(Wrapper):
 
 
 class Padded(Wrapper):
-    """[A, 0]: the operator on x followed by intercepts, which it leaves free."""
+    """The operator [A, 0], for an x that ends with `count` intercepts, which it leaves free."""
 
     count: int = static(default=1)
 
@@ -278,7 +289,7 @@ class Padded(Wrapper):
 
 
 class Product(Operator):
-    """`left` applied after `right`."""
+    """The composition of two operators: `right` is applied first, and then `left`."""
 
     left: Operator
     right: Operator
@@ -295,7 +306,7 @@ class Product(Operator):
 
 
 def _product(left: Operator, right: Operator) -> Operator:
-    """The composition. Concrete sparse factors are multiplied out, which keeps exact entries."""
+    """Composes two operators. Concrete sparse ones are multiplied out, to keep exact entries."""
     if left.shape[1] != right.shape[0]:
         raise ValueError(
             f"an operator of shape {left.shape} needs {left.shape[1]} rows on the right "
@@ -311,7 +322,7 @@ def _product(left: Operator, right: Operator) -> Operator:
 
 
 def converted(matrix: Any, name: str) -> Operator:
-    """An operator as it is, and any dense or sparse matrix wrapped as one."""
+    """Checks an operator, or wraps a dense or sparse matrix as one. Errors call it `name`."""
     if isinstance(matrix, Operator):
         return checked_operator(matrix, name)
     rows = as_rows(matrix, name, whole=True)
@@ -324,7 +335,7 @@ def converted(matrix: Any, name: str) -> Operator:
 
 
 def as_operator(matrix: Any, name: str) -> Operator:
-    """`converted`, for a problem: a matrix-free operator is measured."""
+    """Converts a problem's A or B, and estimates the sizes of its entries if it is matrix-free."""
     A = converted(matrix, name)
     if A.has_entries or isinstance(A, Measured):
         return A

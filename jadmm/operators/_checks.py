@@ -58,7 +58,7 @@ def linearity_fault(A: Operator, dtype: Any) -> str | None:
 
 
 def adjoint_fault(A: Operator, dtype: Any) -> str | None:
-    """Likewise for `rmatvec`."""
+    """What is wrong with a concrete operator's `rmatvec`, if anything is."""
     if not (error := adjoint_error(A, np.dtype(dtype))) <= TOLERANCE:
         return (
             "rmatvec must be the adjoint of matvec; found that u @ matvec(x) differs from "

@@ -15,6 +15,8 @@ from ._entries import Entries, in_row_order, listed
 
 
 class Stack(Operator):
+    """Operators with equally many columns, one above another."""
+
     parts: tuple[Operator, ...]
 
     @property
@@ -87,6 +89,8 @@ class PerOutput(Wrapper):
 
 
 class FromFunction(Operator):
+    """A user's linear function as an operator, with its adjoint if the user gave one."""
+
     forward: Function
     adjoint: Function | None
     lengths: tuple[int, int] = static()

@@ -19,13 +19,13 @@ Triples = tuple[Array, Array, Array]
 
 
 def from_stencil(columns: Array, values: Any) -> Triples:
-    """The entries of the matrix whose row i holds `values[i]` in `columns[i]`."""
+    """The (rows, columns, values) of the matrix whose row i holds `values[i]` in `columns[i]`."""
     rows = lax.broadcasted_iota(np.int32, columns.shape, 0)
     return rows.ravel(), columns.ravel(), jnp.broadcast_to(values, columns.shape).ravel()
 
 
 def listed(A: Any, dtype: Any) -> tuple[Triples, int]:
-    """The entries of an operator that has them, in row order, and the most in one row."""
+    """An operator's (rows, columns, values) in row order, and the most entries in one row."""
     if (length := A.row_length) is not None:
         rows, columns, values = A.nonzeros()
     elif isinstance(entries := A.entries(dtype), SparseRows):
@@ -40,7 +40,7 @@ def listed(A: Any, dtype: Any) -> tuple[Triples, int]:
 # A solve asks for the entries in several places, and `jit` traces them once.
 @jax.jit(static_argnames="dtype")
 def in_row_order(parts: tuple[Any, ...], dtype: Any) -> SparseRows:
-    """The matrix of operators that have entries, one above another."""
+    """Stacks the entries of operators that have them into one sparse matrix."""
     blocks, longest, p = [], 1, 0
     for part in parts:
         (rows, columns, values), length = listed(part, dtype)
@@ -53,7 +53,7 @@ def in_row_order(parts: tuple[Any, ...], dtype: Any) -> SparseRows:
 
 
 def unordered(triples: Triples, shape: tuple[int, int], dtype: Any) -> SparseRows:
-    """The matrix of entries in any order, with repeats."""
+    """Builds a sparse matrix from entries in any order. The values of repeated positions add up."""
     rows, rows_valid = inputs.indices(triples[0], "the rows of nonzeros", shape[0], "numbers")
     columns, valid = inputs.indices(triples[1], "the columns of nonzeros", shape[1], "numbers")
     values = jnp.asarray(triples[2], dtype) * (rows_valid * valid).astype(dtype)
@@ -64,7 +64,7 @@ def unordered(triples: Triples, shape: tuple[int, int], dtype: Any) -> SparseRow
 
 @full_precision
 def dense_matrix(A: LinearMap, dtype: Any) -> Array:
-    """The matrix, from products with the unit vectors of its shorter side."""
+    """An operator's dense matrix, from its products with the unit vectors of its shorter side."""
     A, (p, d) = cast_floats(A, dtype), A.shape
     units = jnp.eye(min(p, d), dtype=dtype)
     matrix = jax.vmap(A.matvec, out_axes=1)(units) if d <= p else jax.vmap(A.rmatvec)(units)
@@ -72,7 +72,7 @@ def dense_matrix(A: LinearMap, dtype: Any) -> Array:
 
 
 def as_scipy(A: Any, dtype: Any) -> Any:
-    """A concrete operator with sparse entries as a SciPy matrix; otherwise None."""
+    """The operator as a SciPy matrix, or None unless it is concrete and has sparse entries."""
     if is_traced(A) or not A.has_entries:
         return None
     if not isinstance(jax.eval_shape(lambda: A.entries(dtype)), SparseRows):

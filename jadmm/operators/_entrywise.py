@@ -18,12 +18,16 @@ from ._structured import Identity, Stencil
 
 
 def magnitudes_times(A: Operator, x: Array) -> Array:
-    """|A| x."""
+    """The product |A| x, where |A| holds the magnitudes of A's entries."""
     return (_mapped(A, jnp.abs) or A.entries(x.dtype).map(jnp.abs)).matvec(x)
 
 
 def product_rounding(A: Operator, x: Array) -> Array:
-    """About that of A x. A sum of two terms is rounded on its own scale, and not on theirs."""
+    """An estimate of the rounding error in each entry of A x.
+
+    A row of two entries is one sum, which is rounded on the scale of its result and not of its
+    terms. So the difference of two close numbers has almost no error.
+    """
     entries = A.entries(x.dtype)
     if not isinstance(entries, SparseRows) or entries.longest[0] > 2:
         return epsilon(x) / 2 * magnitudes_times(A, jnp.abs(x))
@@ -32,13 +36,13 @@ def product_rounding(A: Operator, x: Array) -> Array:
 
 
 def squares_times(A: Operator, x: Array) -> Array:
-    """(A * A) x."""
+    """The product of x with the matrix that holds the squares of A's entries."""
     squares = _mapped(A, jnp.square)
     return A.entries(x.dtype).squares_matvec(x) if squares is None else squares.matvec(x)
 
 
 def single_entry_rows(A: Operator, like: Array) -> Array:
-    """Which rows are known to act on one column alone."""
+    """A mask of the rows of A that are known to have one non-zero entry. `like` is any x."""
 
     def counted(values: Array) -> Array:
         return (values != 0).astype(like.dtype)
@@ -50,7 +54,10 @@ def single_entry_rows(A: Operator, like: Array) -> Array:
 
 
 def _mapped(A: Operator, function: Callable[[Array], Array]) -> Operator | None:
-    """A with `function` applied to each weight; None unless A is a graph. An identity stays."""
+    """Applies `function` to the weights of an A that is made of graphs; None for any other A.
+
+    Identities within A are left as they are, so `function` should take 1 to 1.
+    """
     if isinstance(A, Stencil):
         return A.replace(values=function(A.values))
     if isinstance(A, Padded) and (inside := _mapped(A.operator, function)) is not None:

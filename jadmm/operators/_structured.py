@@ -14,6 +14,8 @@ from ._entries import Triples, from_stencil
 
 
 class Identity(Operator):
+    """The d x d identity matrix."""
+
     d: int = static()
 
     @property
@@ -43,7 +45,10 @@ class Identity(Operator):
 
 
 class Stencil(Operator):
-    """Row i is the sum over k of `values[k, i] * x[columns[k, i]]`."""
+    """A matrix with equally many entries in each row, such as a graph's incidence matrix.
+
+    Row i of its product is the sum over k of `values[k, i] * x[columns[k, i]]`.
+    """
 
     columns: Array
     values: Array
@@ -163,9 +168,10 @@ class ForwardDifferences(Operator):
 
 
 class Band(Operator):
-    """Row i is the sum over k of `values[k, i] * x[i + k]`.
+    """Trend filtering's differences at uneven positions t, stored as the diagonals of a band.
 
-    It is trend filtering's operator, and `gaps[k - 1, i]` is (t[i + k] - t[i]) / k at positions t.
+    Row i of its product is the sum over k of `values[k, i] * x[i + k]`, and `gaps[k - 1, i]` is
+    (t[i + k] - t[i]) / k.
     """
 
     values: Array

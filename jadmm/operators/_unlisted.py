@@ -18,7 +18,10 @@ from ._structured import Differences, ForwardDifferences, Identity
 
 
 class NeighbourSums(Operator):
-    """The magnitudes of first differences along an axis. `padded` adds the rows of zeros."""
+    """The matrix |D| for first differences D along one axis of a grid: it adds up neighbours.
+
+    With `padded` it has a row of zeros for each last cell, as `ForwardDifferences` has.
+    """
 
     grid: tuple[int, ...] = static()
     axis: int = static()
@@ -37,7 +40,7 @@ class NeighbourSums(Operator):
 
 
 class SignRows(Rows):
-    """A matrix of -1, 0 and 1, so that its magnitudes are also its squares."""
+    """A matrix of -1, 0 and 1 applied as an operator. Its magnitudes are also its squares."""
 
     operator: Operator
     magnitudes: Operator
@@ -75,6 +78,8 @@ class SignRows(Rows):
 
 
 class Unlisted(Wrapper):
+    """An operator whose `entries` are `SignRows`, so that they take no memory."""
+
     magnitudes: Operator
 
     def matvec(self, x: Array) -> Array:
@@ -88,12 +93,13 @@ class Unlisted(Wrapper):
 
 
 def unlisted(A: Operator) -> Operator:
-    """An operator that is made of differences on an image as `Unlisted`, and any other as it is."""
+    """Wraps an operator that is made of differences on an image as `Unlisted`; others are kept."""
     magnitudes = _magnitudes(A)
     return A if magnitudes is None or isinstance(A, Identity) else Unlisted(A, magnitudes)
 
 
 def _magnitudes(A: Operator) -> Operator | None:
+    """The operator |A| if A is made of first differences on a grid and identities, or else None."""
     if isinstance(A, Identity):
         return A
     if isinstance(A, ForwardDifferences | Differences) and len(A.grid) > 1 and A.row_length == 2:

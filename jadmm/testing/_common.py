@@ -13,7 +13,7 @@ STEP = 1e-4
 
 
 class Fault(AssertionError):
-    """A check's finding."""
+    """A fault that a check has found in the user's class."""
 
 
 @contextlib.contextmanager
@@ -30,7 +30,7 @@ def checking(part: Any, base: type) -> Iterator[None]:
 
 @contextlib.contextmanager
 def must(what: str) -> Iterator[None]:
-    """Turns any error in the user's code into a finding."""
+    """Turns any error in the user's code into a `Fault` that begins with the requirement `what`."""
     try:
         yield
     except Fault:
@@ -41,7 +41,7 @@ def must(what: str) -> Iterator[None]:
 
 
 def mapped(name: str, part: Any, function: Callable[..., Any], *batches: Any) -> np.ndarray:
-    """`function(part, *row)` for each row of the batches, with the part's arrays traced."""
+    """Calls `function(part, *row)` on each row of the batches, under `jit` and `vmap`."""
     with must(f"{name} must work under jit"):
         jax.eval_shape(function, part, *(batch[0] for batch in batches))
     with must(f"{name} must work under vmap"):
@@ -49,9 +49,9 @@ def mapped(name: str, part: Any, function: Callable[..., Any], *batches: Any) ->
 
 
 def worst(excess: np.ndarray, size: np.ndarray, tolerance: float = 1e-5) -> Any:
-    """Where `excess` is largest against `size`, if it is too large anywhere. NaN is too large.
+    """The index of the largest `excess / size`, or None if all are within the tolerance.
 
-    The default tolerance leaves room for constants that are held in float32.
+    NaN counts as too large. The default tolerance leaves room for constants held in float32.
     """
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         ratio = np.where(excess <= 0, 0, np.nan_to_num(excess / size, nan=np.inf, posinf=np.inf))
@@ -59,7 +59,7 @@ def worst(excess: np.ndarray, size: np.ndarray, tolerance: float = 1e-5) -> Any:
 
 
 def check_derivative(name: str, part: Any, function: Callable[..., Any], *batches: Any) -> None:
-    """Reverse mode against central differences, in the arguments and in the part's numbers.
+    """Compares reverse mode with central differences, in the arguments and the part's numbers.
 
     A few rows may straddle a kink, so most must agree, and all must be finite.
     """

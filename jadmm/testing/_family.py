@@ -56,7 +56,7 @@ def _check(family: Family, targets: np.ndarray) -> None:
         return found
 
     def around(name: str) -> np.ndarray:
-        """At t - STEP, t and t + STEP."""
+        """The method's results at t - STEP, t and t + STEP, stacked."""
         near = np.concatenate([t - STEP, t, t + STEP])
         return call(name, near, np.tile(target, (3, 1))).reshape(3, *t.shape)
 

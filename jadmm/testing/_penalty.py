@@ -15,7 +15,7 @@ from ._common import Fault, check_derivative, checking, mapped, must, worst
 
 
 class _Points(NamedTuple):
-    """Prox points y, h there, and the subgradients s = (v - y) / step that the prox claims."""
+    """Results y of the prox, h at each, and the subgradients s = (v - y) / step that they imply."""
 
     y: np.ndarray
     h: np.ndarray
@@ -53,6 +53,7 @@ def check_penalty(penalty: Penalty, size: int | None = None) -> None:
 
 
 def _accepted_size(h: Penalty) -> int:
+    """A length of y that the penalty accepts, tried from its arrays' sizes and small numbers."""
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(h)]
     sizes = [*(math.prod(shape) for shape in shapes if shape), 12, *range(64, 0, -1)]
     for size in sizes:
@@ -68,7 +69,7 @@ def _values(h: Penalty, y: np.ndarray) -> np.ndarray:
 
 
 def _prox_points(name: str, h: Penalty, v: np.ndarray, steps: np.ndarray) -> _Points:
-    """The prox's results, checked by h(z) >= h(y) + s . (z - y) for points z near and far."""
+    """Applies the prox, and checks h(z) >= h(y) + s . (z - y) at points z near and far."""
     method = "prox" if steps.ndim == 1 else "prox_each"
     y = mapped(name, h, lambda h, v, step: getattr(h, method)(v, step), v, steps)
     if not np.isfinite(y).all():
@@ -114,7 +115,7 @@ def _check_steps_per_entry(h: Penalty, v: np.ndarray, steps: np.ndarray) -> None
 
 
 def _check_conjugate(h: Penalty, points: _Points) -> None:
-    """Fenchel-Young: h(y) + h*(s) >= s . y, with equality if s is a subgradient at y."""
+    """Checks Fenchel-Young: h(y) + h*(s) >= s . y, with equality if s is a subgradient at y."""
     y, values, s = points
     # (v - y) / step can round to just outside the domain of h*, so one just inside is tried too.
     tried = np.concatenate([s, (1 - 1e-8) * s, 1.01 * s, -s, 3 * s, y])
