@@ -6,6 +6,7 @@ import importlib.metadata
 import os
 import re
 import tempfile
+import time
 from pathlib import Path
 
 import pytest
@@ -108,6 +109,9 @@ def pytest_terminal_summary(terminalreporter, config):
 # takes some, and Linux ends a process that has about 65,000.
 MOST_BYTES, MOST_MAPS = 1.5e9, 35_000
 _kept = [0]  # the bytes that were left the last time
+# Listing the maps takes longer than most tests, so it waits for this many seconds of CPU time.
+SECONDS_BETWEEN_CHECKS = 2
+_checked = [0.0]  # the CPU time at the last check
 
 
 def _resident():
@@ -117,8 +121,10 @@ def _resident():
 @pytest.fixture(autouse=True)
 def _free_compiled_programs():
     yield
-    if not (maps := Path("/proc/self/maps")).exists():
+    maps, now = Path("/proc/self/maps"), time.process_time()
+    if now < _checked[0] + SECONDS_BETWEEN_CHECKS or not maps.exists():
         return
+    _checked[0] = now
     if _resident() > max(MOST_BYTES, 1.2 * _kept[0]) or maps.read_bytes().count(b"\n") > MOST_MAPS:
         import jax
 

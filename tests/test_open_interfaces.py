@@ -67,7 +67,8 @@ def optimum(strength, scale=1.0):
 METHODS = {"auto": methods.auto(), "own": HeavyPrimalDual(0.3)}
 
 
-@pytest.mark.parametrize("name", slow_except(METHODS, "own"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", METHODS)
 def test_a_proof_and_a_sweep(name):
     method = METHODS[name]
     solution, least = jadmm.solve(problem(0.05), method), optimum(0.05)[0]
@@ -81,8 +82,7 @@ def test_a_proof_and_a_sweep(name):
     np.testing.assert_allclose(fits.objective, [optimum(0.01)[0], optimum(0.2)[0]], rtol=1e-6)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", slow_except(METHODS, "own"))
 def test_a_gradient(name):
     method, at = METHODS[name], np.array([0.05, 1.0])
     slopes = jax.jit(jax.grad(lambda p: jadmm.solve(problem(*p), method, tol=1e-10).x[0]))(at)

@@ -32,7 +32,7 @@ def root(square: Array) -> Array:
 
 
 def total(values: Array) -> Array:
-    """The sum of a vector, in a form for which XLA on a CPU compiles fewer kernels than for `sum`."""
+    """The sum of a vector, in a form that XLA on a CPU compiles to fewer kernels than `sum`."""
     if not _is_staged(values):
         return values.sum()
     return 2 * total(_folded(values).sum(axis=1) / 2)  # the factors keep the stages apart

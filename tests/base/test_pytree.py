@@ -231,6 +231,15 @@ CLOSURES = {
 }
 
 
+@pytest.fixture
+def quick_collections():
+    """Hides the objects of earlier tests from `gc.collect`, which would spend seconds on them."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
+@pytest.mark.usefixtures("quick_collections")
 @pytest.mark.parametrize("array", [jnp.array, np.array])
 @pytest.mark.parametrize("kind", CLOSURES)
 def test_a_compiled_program_does_not_keep_its_closure_alive(kind, array):
@@ -250,6 +259,7 @@ def value(loss):
     return loss.value(jnp.ones(3))
 
 
+@pytest.mark.usefixtures("quick_collections")
 @pytest.mark.parametrize("kind", ["partial", "pytree"])
 def test_a_closure_can_be_pickled_after_an_equal_one_is_gone(kind):
     for factor in (1.0, 2.0):

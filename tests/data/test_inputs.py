@@ -62,8 +62,8 @@ SAME = {
 }
 
 
-# Its stored zeros give "untidy CSR" a program of its own. The others share two.
-@pytest.mark.parametrize("kind", slow_except(SAME, *SAME.keys() - {"untidy CSR"}))
+# Stored zeros give the slow cases a program each. All the others share two.
+@pytest.mark.parametrize("kind", slow_except(SAME, *SAME.keys() - {"untidy CSR", "bsr"}))
 def test_same_answer_and_unchanged_input(kind):
     given = copy.deepcopy(SAME[kind])
     assert_solves(CLEAN, jadmm.solve(CLEAN.but(**SAME[kind]).problem()), OPTIMUM)

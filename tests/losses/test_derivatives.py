@@ -7,7 +7,6 @@ import pytest
 import jadmm
 
 from ..drivers.test_derivatives import check
-from ..marks import slow_except
 from .test_families import CASES
 
 OWN = {
@@ -20,7 +19,8 @@ OWN = {
 }
 
 
-@pytest.mark.parametrize("name", slow_except(CASES, "quantile"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
 def test_each_loss(name):
     case = CASES[name].but(l2=0.05)
     if name == "hinge":

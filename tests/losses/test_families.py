@@ -69,7 +69,7 @@ def test_the_logistic_value_has_the_right_slope_at_zero_and_far_from_it():
         )
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_except(CASES, *CASES.keys() - {"outputs"}))
 def test_against_cvxpy_with_a_true_gap_and_weights_as_repeated_rows(name):
     case = CASES[name]
     optimum = case.optimum().objective
@@ -141,7 +141,8 @@ def test_the_gamma_needs_no_program_of_its_own():
     assert_solves(case, solution)
 
 
-@pytest.mark.parametrize("name", slow_except(["hinge", "quantile"], "hinge"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["hinge", "quantile"])
 def test_a_kinked_loss_resumes_and_has_a_second_method(name):
     case = CASES[name].but(l2=0.1)
     first = jadmm.solve(case.problem())

@@ -76,9 +76,7 @@ def optimum(kind, strength=0.1):
     return cp.Problem(cp.Minimize(objective), bounds).solve("CLARABEL", **tight), x.value
 
 
-@pytest.mark.parametrize(
-    "kind", slow_except(CASES, "sparse group", "total variation", "convex trend")
-)
+@pytest.mark.parametrize("kind", slow_except(CASES, "sparse group", "total variation"))
 def test_the_optimum_is_reached_with_a_true_bound(kind):
     for strength in (0.003, 0.1, 1.0):
         solution, best = jadmm.solve(problem(kind, strength)), optimum(kind, strength)[0]
