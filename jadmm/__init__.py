@@ -7,23 +7,25 @@ from . import _moved as _moved
 from . import graphs, losses, methods, operators, penalties, selection, sharding, theory
 from ._base.pytree import static
 from ._drivers.grid import strength_grid
-from ._drivers.solve import certify, run, solve
+from ._drivers.solve import certify, initial_state, run, solve
 from ._drivers.sweep import one_vs_rest, sweep
+from ._explain import Explanation, explain
 from ._problem import Problem
-from ._solution import ConvergenceWarning, Solution, Status
-from .methods.default.explain import Explanation, explain
+from ._solution import ConvergenceWarning, Interrupted, Solution, Status
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
     "Explanation",
+    "Interrupted",
     "Problem",
     "Solution",
     "Status",
     "certify",
     "explain",
     "graphs",
+    "initial_state",
     "losses",
     "methods",
     "one_vs_rest",

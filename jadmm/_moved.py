@@ -10,7 +10,7 @@ MOVED = {
     "_pytree": "_base.pytree",
     "_structure": "_problem.structure",
     "_terms": "_problem.terms",
-    "methods._explain": "methods.default.explain",
+    "methods._explain": "_explain",
     "methods._rules": "methods.default.rules",
     **{f"methods.{name}": f"methods.published.{name}" for name in PUBLISHED},
     **{f"methods.{name}": f"methods.default.{name}" for name in DEFAULT},

@@ -130,6 +130,16 @@ def to_device(array: Any, dtype: Any) -> Array:
     return jax.device_put(own)
 
 
+def is_on_host(array: Array) -> bool:
+    """Whether a concrete array lies on one CPU device, where NumPy reads it without a copy."""
+    return not is_spread(array) and array.device.platform == "cpu"
+
+
+def beside(array: Any, values: Any) -> Any:
+    """A tree of new arrays on the device to which `array` is committed, or on the default one."""
+    return jax.device_put(values, array.device if getattr(array, "committed", False) else None)
+
+
 def first_where(mask: Any) -> tuple[int, ...] | None:
     """The position of the first true entry, if there is one."""
     if not mask.any():

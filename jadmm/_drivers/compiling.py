@@ -1,14 +1,21 @@
-"""Compiles a driver, with as much optimisation as the problem's size repays."""
+"""Compiles programs with as much optimisation as their size repays, and keeps only the latest."""
 
 import functools
+import inspect
 import os
-from collections.abc import Callable
-from typing import Any
+import threading
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._base.pytree import full_precision, is_traced
+
+T = TypeVar("T")
 
 # Up to this many numbers in the data, and in a d x d matrix, a solve takes milliseconds even
 # without XLA's optimiser, which would take seconds.
@@ -17,40 +24,34 @@ SMALL = 2**15
 MEDIUM = 2**22
 # A sweep counts as larger from this many solves on.
 FEW_SOLVES = 64
+# The programs that are kept. Each takes about 32 MB and up to 1,700 memory maps, of which Linux
+# allows a process 65,530.
+KEPT_PROGRAMS = 24
+
+_programs: OrderedDict[tuple[int, Hashable], Any] = OrderedDict()
+_lock = threading.RLock()
 
 
-def driver(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` with exact products. The choice of optimiser depends on sizes alone."""
+@jax.tree_util.register_static
+class _Context:
+    """Stands for the settings under which JAX traces, such as `jax_enable_x64`.
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.cache
-        def compiled(level: int | None, sparse: bool, debugging: bool) -> Any:
-            """Each has traces of its own, since a history is padded otherwise while `debugging`."""
-            options = None if level is None else _options(level, sparse)
-            return jax.jit(
-                full_precision(function), static_argnames=static, compiler_options=options
-            )
+    `jit` makes a new one when they change, and drops it in `jax.clear_caches`.
+    """
 
-        def call(problem: Any, *args: Any, solves: int = 1, **kwargs: Any) -> Any:
-            level = _level(problem, solves)
-            if level is not None and not is_outermost((problem, args, kwargs)):
-                level = None  # no other `jit` may have options
-            sparse = bool(level) and problem.loss.storage.is_sparse
-            return compiled(level, sparse, bool(jax.debug_nans.value))(problem, *args, **kwargs)
-
-        return call
-
-    return decorate
+    def __init__(self) -> None:
+        weakref.finalize(self, _forget, id(self))
 
 
-def _level(problem: Any, solves: int) -> int | None:
-    """XLA's level of optimisation, or None for its own default."""
-    size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(problem)) * max(solves / FEW_SOLVES, 1)
-    if jax.default_backend() != "cpu" or size > MEDIUM:
-        return None
-    if max(size, problem.loss.dim**2) <= SMALL:
-        return 0
-    return None if "optimization_level" in os.environ.get("XLA_FLAGS", "") else 1  # the user's wins
+def _forget(context: int) -> None:
+    with _lock:
+        for key in [key for key in list(_programs) if key[0] == context]:
+            _programs.pop(key, None)
+
+
+@jax.jit
+def _probe() -> tuple[Any, _Context]:
+    return jnp.zeros(()), _Context()
 
 
 def is_outermost(arguments: Any) -> bool:
@@ -58,18 +59,67 @@ def is_outermost(arguments: Any) -> bool:
     return not is_traced(arguments) and not is_traced(_probe())
 
 
-@jax.jit
-def _probe() -> Any:
-    return jnp.zeros(())
+def kept(key: Hashable, build: Callable[[], T]) -> T:
+    """The program of this key, which is built if it is not among those that were used last."""
+    context = _probe()[1]
+    whole_key = id(context), key
+    with _lock:
+        program = _programs.get(whole_key)
+    program = build() if program is None else program
+    with _lock:
+        _programs[whole_key] = program
+        _programs.move_to_end(whole_key)
+        while len(_programs) > KEPT_PROGRAMS:
+            _programs.popitem(last=False)
+    return program
 
 
-def _options(level: int, sparse: bool) -> dict[str, Any]:
+def driver(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` with exact products, for a function of a problem. `static` names arguments."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        signature = inspect.signature(function)
+
+        def call(problem: Any, *args: Any, solves: int = 1, **kwargs: Any) -> Any:
+            given = signature.bind(problem, *args, **kwargs).arguments
+            fixed = {name: given.pop(name) for name in static if name in given}
+            leaves, tree = jax.tree.flatten(given)
+            # Only an outermost `jit` may have options.
+            options = compiler_options(problem, solves) if is_outermost(leaves) else None
+
+            def build() -> Any:
+                exact = full_precision(functools.partial(function, **fixed))
+                exact.__name__ = function.__name__  # for JAX's logs and profiles
+                return jax.jit(exact, compiler_options=options)
+
+            # A history is padded with other values while `debug_nans` is on.
+            settings = *fixed.items(), str(options), bool(jax.debug_nans.value)
+            key = function, tree, tuple(map(jax.typeof, leaves)), settings
+            return kept(key, build)(**given)
+
+        return call
+
+    return decorate
+
+
+def entries(problem: Any) -> int:
+    """The numbers that a problem holds."""
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(problem))
+
+
+def compiler_options(problem: Any, solves: int = 1) -> dict[str, Any] | None:
+    """XLA's options for this many solves in one program. They depend on sizes alone."""
+    size = entries(problem) * max(solves / FEW_SOLVES, 1)
+    level = int(max(size, problem.loss.dim**2) > SMALL)
+    overruled = level and "optimization_level" in os.environ.get("XLA_FLAGS", "")
+    if jax.default_backend() != "cpu" or size > MEDIUM or overruled:
+        return None
     options: dict[str, Any] = {
         "xla_backend_optimization_level": level,
         # On nested loops these two run a dozen times over, and take up to a third of the time.
         "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
     }
     # The older code generator is quicker, but its scatters are slow. JAX 0.11 has dropped it.
-    if jax.__version_info__ < (0, 11) and not sparse:
+    if jax.__version_info__ < (0, 11) and not (level and problem.loss.storage.is_sparse):
         options["xla_cpu_use_fusion_emitters"] = False
     return options

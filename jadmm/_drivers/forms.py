@@ -1,5 +1,6 @@
 """A problem in the forms that the methods and the stopping test take, and reports on it."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,20 +10,12 @@ from jax.lax import stop_gradient
 from .._kkt import from_all_rows
 from .._linalg import epsilon, positive
 from .._problem import Point, Problem
-from .._verify.certificate import Test, test_for
+from .._verify.certificate import Test, default_tol, test_for
 from .._verify.report import Report, report_at
 from ..losses._kinked import Smoothing, is_kinked
-from ..methods import Method
+from ..methods._base import Method, State, begin
 from ..methods.default.auto import form_for
-
-Stages = tuple[Method[Any], ...]
-
-
-def stages_of(problem: Problem, method: Method[Any]) -> Stages:
-    """The methods that `solve` takes in turn: a shortcut, if there is one, and then the last."""
-    last = method.suited_to(problem)
-    first = method.shortcut(problem) or last.shortcut(problem)
-    return (last,) if first is None else (first, last)
+from ..penalties import Penalty
 
 
 class Forms(NamedTuple):
@@ -31,10 +24,15 @@ class Forms(NamedTuple):
     prepared: Problem
     test: Test
 
+    def with_penalty(self, penalty: Penalty) -> "Forms":
+        """The forms at another strength, which needs no new pass over X."""
+        judged = self.test.problem.replace(penalty=stop_gradient(penalty))
+        return Forms(self.prepared.replace(penalty=penalty), self.test._replace(problem=judged))
 
-def forms_of(problem: Problem, method: Method[Any]) -> Forms:
+
+def forms_of(problem: Problem, method: Method[Any], differentiated: bool = True) -> Forms:
     prepared = method.prepare(problem)
-    fixed = stop_gradient(prepared)
+    fixed = stop_gradient(prepared) if differentiated else prepared
     return Forms(prepared, test_for(fixed if method.centres else fixed.centred()))
 
 
@@ -64,8 +62,23 @@ def report_of(problem: Problem, point: Point, smoothing: Smoothing | None, tol: 
     return report if is_kinked(loss) else report._replace(diagonal=report.metric.diagonal)
 
 
+def saved_state(method: Method[Any], problem: Problem, state: State) -> dict[str, Array]:
+    """The method's named arrays. Under a kink they include slopes for the rows, as `solve`'s do."""
+    saved, loss = method.save(state), problem.loss
+    if not is_kinked(loss) or Smoothing.stored(saved, loss) is not None:
+        return saved
+    snapshot = loss.snapshot(loss.from_user(stop_gradient(saved["x"])))
+    return saved | Smoothing.guessed(loss, snapshot, default_tol(loss.dtype)).saved()
+
+
+def cold_start(method: Method[Any], problem: Problem, key: Array) -> dict[str, Array]:
+    """The named arrays of the method's first state on a prepared problem."""
+    method, problem = stop_gradient((method, problem))
+    return method.save(begin(method, problem, key, {}))
+
+
 def without_worse_start(
-    problem: Problem, saved: dict[str, Array], cold: dict[str, Array]
+    problem: Problem, saved: Mapping[str, Array], cold: dict[str, Array]
 ) -> dict[str, Array]:
     """The `saved` start, or the `cold` one where that is feasible and has the lower objective."""
     loss, penalty, y = problem.loss, problem.penalty, saved.get("y", cold["y"])

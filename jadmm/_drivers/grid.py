@@ -1,14 +1,16 @@
 """A grid of strengths that starts where y is zero."""
 
+import functools
 import warnings
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._base import control
-from .._base.pytree import choose, is_traced
+from .._base.pytree import is_traced
 from .._base.settings import KRYLOV_STEPS, MAX_EPOCHS
 from .._data import inputs
 from .._kkt import Beta, Hessian
@@ -23,8 +25,9 @@ from .._verify.certificate import default_tol
 from ..methods import auto
 from ..methods.default.auto import form_for
 from ..penalties import Penalty
-from .compiling import driver
-from .solve import check_arguments, unpolished_solve
+from .arguments import check_arguments
+from .compiling import driver, is_outermost
+from .drive import default_solve
 
 # The largest factor between two strengths that a search tries, and the most solves that it takes.
 LEAP, ATTEMPTS = 30.0, 16
@@ -67,8 +70,8 @@ def strength_grid(
     return inputs.to_device(np.asarray(first) * np.asarray(ratio) ** powers, first.dtype)
 
 
-def _first_strength(problem: Problem, term: str | None, relative: bool) -> tuple[Array, Array]:
-    one = inputs.to_device(np.ones(()), problem.loss.dtype)
+def _first_strength(problem: Problem, term: str | None, relative: bool) -> tuple[Any, Any]:
+    one, place = inputs.to_device(np.ones(()), problem.loss.dtype), None
 
     def unit(penalty: Penalty) -> Penalty:
         scaled = penalty.scaled(one) if relative else penalty.with_strength(one)
@@ -77,125 +80,118 @@ def _first_strength(problem: Problem, term: str | None, relative: bool) -> tuple
         return scaled
 
     if term is None:
-        return _zeroing_strength(problem.replace(penalty=unit(problem.penalty)))
-    terms = named_terms(problem, f"term={term!r}")
-    parts, place = terms.parts(problem.penalty), terms.place(term)
-    with naming(term):
-        parts[place] = unit(parts[place])
-    problem = problem.replace(penalty=terms.joined(parts))
-    return _zeroing_strength(problem) if len(parts) == 1 else _bisected(problem, place=place)
+        problem = problem.replace(penalty=unit(problem.penalty))
+    else:
+        terms = named_terms(problem, f"term={term!r}")
+        parts, k = terms.parts(problem.penalty), terms.place(term)
+        with naming(term):
+            parts[k] = unit(parts[k])
+        problem, place = problem.replace(penalty=terms.joined(parts)), k if parts[1:] else None
+    if is_outermost(problem):
+        with np.errstate(all="ignore"):
+            return _zeroing_strength(problem, place)
+    return _traced_zeroing_strength(jax.lax.stop_gradient(problem), place)
 
 
-def _vanishes(penalty: Penalty, y: Array) -> Array:
+class _Bracket(NamedTuple):
+    strength: Any  # the next to try
+    low: Any  # one that is no more than the least, or 0
+    high: Any  # one that makes the term zero, or inf
+    objective: Any  # the optimum at `high`
+    others: Any  # the factor on the other terms: 1, or 0 once they have proved to be enough
+    attempts: Any
+
+
+def _zeroing_strength(problem: Problem, place: int | None) -> tuple[Any, Any]:
+    """A factor on the penalty at which `solve` gives y = 0, and whether one was found.
+
+    The search leaps until y is zero, and then bisects. For the whole penalty, y = 0 is optimal from
+    the dual norm of any such solve's multiplier upwards, which mostly closes the bracket at once.
+    The term at one `place` has no such bound: the other terms' multipliers can take over its own.
+
+    Outside a transformation the loop is Python's, and its solves are the programs of `solve`.
+    """
+    eager = is_outermost(problem)
+    xp, fetch = (np, jax.device_get) if eager else (jnp, lambda values: values)
+    tol, guess = default_tol(problem.loss.dtype), fetch(_large_strength(problem))
+    # The bracket's last width. The dual norm is exact only for a diagonal A.
+    width = 1.04 if place is not None else 1.08 if problem.A.known_diagonal is None else 1.01
+    start = _Bracket(guess, 0 * guess, np.inf * guess, guess, 1 + 0 * guess, np.int32(0))
+
+    def attempt(old: _Bracket) -> _Bracket:
+        penalty = _scaled(problem, place, old.strength, old.others)
+        solution = default_solve(problem.replace(penalty=penalty), MAX_EPOCHS, polish=eager)
+        zero, objective = fetch((_vanishes(problem, place, solution.y), solution.objective))
+        # A term that the others hold at zero is left with the solver's noise, which gains nothing.
+        gains = objective < old.objective - 2 * tol * xp.abs(old.objective)
+        below = ~zero & (gains | (old.low > 0) | xp.isinf(old.high))
+        low, high = xp.where(below, old.strength, old.low), xp.where(zero, old.strength, old.high)
+        leap = xp.where(low > 0, old.strength * LEAP, old.strength / LEAP)
+        strength = xp.where((low > 0) & (high < np.inf), low * xp.sqrt(high / low), leap)
+        if place is None:
+            first, given = zero & xp.isinf(old.high), (problem, solution.dual)
+            if eager:
+                least = fetch(_least_dual_norm(*given)) if first else low
+            else:
+                least = control.cond(first, _least_dual_norm, lambda *_: low, *given)
+            # If no strength is needed at all, any grid will do.
+            low = xp.where(first & ~(least > 0), high, least)
+            strength = xp.where(first, width * low, strength)
+        attempts = xp.where(xp.isfinite(objective), old.attempts + 1, np.int32(ATTEMPTS))
+        new = _Bracket(
+            strength, low, high, xp.where(zero, objective, old.objective), old.others, attempts
+        )
+        # Half the attempts span twelve orders of magnitude.
+        needless = (low == 0) & (attempts == ATTEMPTS // 2) & (old.others > 0)
+        again = start._replace(others=0 * guess)
+        return jax.tree.map(functools.partial(xp.where, needless), again, new)
+
+    def is_wide(bracket: _Bracket) -> Any:
+        return (bracket.high > width * bracket.low) & (bracket.attempts < ATTEMPTS)
+
+    last = start if eager else control.while_loop(is_wide, attempt, start)
+    while eager and is_wide(last):
+        last = attempt(last)
+    # A bisected term's first strength gets a margin, so that a sweep's own solves also find zero.
+    found, margin = last.high < np.inf, 1.0 if place is None else 1.01
+    return xp.where(found & (last.low > 0), margin * last.high, guess), found
+
+
+_traced_zeroing_strength = driver("place")(_zeroing_strength)
+
+
+def _scaled(problem: Problem, place: int | None, factor: Any, others: Any) -> Penalty:
+    """The penalty times `factor`, or one term of it times that and the rest times `others`."""
+    if place is None:
+        return problem.penalty.scaled(factor)
+    terms = named_terms(problem, "a term's grid")
+    parts = terms.parts(problem.penalty)
+    scaled = [part.scaled(others) if part.has_strength else part for part in parts]
+    scaled[place] = parts[place].scaled(factor)
+    return terms.joined(scaled)
+
+
+@driver("place")
+def _vanishes(problem: Problem, place: int | None, y: Array) -> Array:
     """Whether y is zero, but for entries with no strength of their own, which never are."""
+    penalty = problem.penalty
+    if place is not None:
+        terms = named_terms(problem, "a term's grid")
+        penalty, y = terms.parts(penalty)[place], terms.split(y)[terms.names[place]]
     return ~jnp.where(penalty.subgradient_size(y) > 0, y, 0).any()
 
 
-def _guess(problem: Problem) -> Array:
-    """A strength that is likely to be large enough."""
+@driver()
+def _large_strength(problem: Problem) -> Array:
+    """A strength that is likely to make y zero."""
     loss = problem.loss
     guess = 2 * jnp.abs(loss.gradient(jnp.zeros(loss.size, loss.dtype))).sum()
     return jnp.where(guess > 0, guess, 1)
 
 
-class _Search(NamedTuple):
-    strength: Array
-    factor: Array  # on the strength, if it leaves y non-zero
-    near: Array  # whether the strength has been brought down to about the least
-    found: Array
-    attempts: Array
-
-
 @driver()
-def _zeroing_strength(problem: Problem) -> tuple[Array, Array]:
-    """A strength at which `solve` gives y = 0, and whether one was found.
-
-    Any strength that is large enough gives a multiplier, and y = 0 is optimal from the dual norm
-    of any multiplier upwards. Just above that the solver's y may only tend to zero, so it is tried.
-    """
-    problem = lax.stop_gradient(problem)
-    # The first try is this far above the least strength, which is exact only for a diagonal A.
-    margin = 1.08 if problem.A.known_diagonal is None else 1.01
-    guess, no = _guess(problem), jnp.asarray(False)
-
-    def attempt(old: _Search) -> _Search:
-        solution = unpolished_solve(
-            problem.replace(penalty=problem.penalty.scaled(old.strength)), MAX_EPOCHS
-        )
-        zero = _vanishes(problem.penalty, solution.y)
-        lowering = zero & ~old.near
-        least = control.cond(
-            lowering, _least_dual_norm, lambda *_: 0 * guess, problem, solution.dual
-        )
-        strength = jnp.where(zero, old.strength, old.strength * old.factor)
-        return _Search(
-            # If no strength is needed at all, any grid will do.
-            strength=jnp.where(least > 0, margin * least, strength),
-            factor=jnp.where(lowering, margin, jnp.minimum(old.factor**2, LEAP)),
-            near=old.near | zero,
-            found=zero & old.near,
-            attempts=jnp.where(jnp.isfinite(solution.objective), old.attempts + 1, ATTEMPTS),
-        )
-
-    start = _Search(guess, LEAP + 0 * guess, no, no, jnp.zeros((), int))
-    last = control.while_loop(lambda s: ~s.found & (s.attempts < ATTEMPTS), attempt, start)
-    return last.strength, last.found
-
-
-class _Bracket(NamedTuple):
-    strength: Array  # the next to try
-    low: Array  # one that leaves the term non-zero, or 0
-    high: Array  # one that makes it zero, or inf
-    objective: Array  # that at `high`
-    others: Array  # the factor on the other terms: 1, or 0 once they have proved to be enough
-    attempts: Array
-
-
-@driver("place")
-def _bisected(problem: Problem, place: int) -> tuple[Array, Array]:
-    """`_zeroing_strength` for one term among several.
-
-    The others' multipliers can take over part of this term's, so no dual norm gives the least.
-    """
-    problem, terms = lax.stop_gradient(problem), named_terms(problem, "a term's grid")
-    parts, tol = terms.parts(problem.penalty), default_tol(problem.loss.dtype)
-    # The bracket's last width, and a margin so that a sweep's own solves also find zero.
-    width, margin, guess = 1.04, 1.01, _guess(problem)
-    leaps = ATTEMPTS // 2  # these span twelve orders of magnitude
-    start = _Bracket(guess, 0 * guess, jnp.inf * guess, guess, 1 + 0 * guess, jnp.zeros((), int))
-
-    def attempt(old: _Bracket) -> _Bracket:
-        trial = [part.scaled(old.others) if part.has_strength else part for part in parts]
-        trial[place] = parts[place].scaled(old.strength)
-        solution = unpolished_solve(problem.replace(penalty=terms.joined(trial)), MAX_EPOCHS)
-        zero = _vanishes(parts[place], terms.split(solution.y)[terms.names[place]])
-        # A term that the others hold at zero is left with the solver's noise, which gains nothing.
-        gains = solution.objective < old.objective - 2 * tol * jnp.abs(old.objective)
-        below = ~zero & (gains | (old.low > 0) | jnp.isinf(old.high))
-        low, high = jnp.where(below, old.strength, old.low), jnp.where(zero, old.strength, old.high)
-        leap = jnp.where(low > 0, old.strength * LEAP, old.strength / LEAP)
-        new = _Bracket(
-            strength=jnp.where((low > 0) & (high < jnp.inf), low * jnp.sqrt(high / low), leap),
-            low=low,
-            high=high,
-            objective=jnp.where(zero, solution.objective, old.objective),
-            others=old.others,
-            attempts=jnp.where(jnp.isfinite(solution.objective), old.attempts + 1, ATTEMPTS),
-        )
-        needless = (low == 0) & (new.attempts == leaps) & (old.others > 0)
-        return choose(needless, start._replace(others=0 * guess), new)
-
-    def is_wide(bracket: _Bracket) -> Array:
-        return (bracket.high > width * bracket.low) & (bracket.attempts < ATTEMPTS)
-
-    last = control.while_loop(is_wide, attempt, start)
-    found = last.high < jnp.inf
-    # If no strength is needed at all, any grid will do.
-    return jnp.where(found & (last.low > 0), margin * last.high, guess), found
-
-
 def _least_dual_norm(problem: Problem, dual: Array) -> Array:
-    """Lawson's reweighted least squares, among the multipliers with the same A^T u."""
+    """About the least dual norm of the multipliers with this A^T u, by Lawson's reweighting."""
     A, penalty, eps = problem.padded_A, problem.penalty, epsilon(dual)
     best = penalty.zeroing_factor(problem.subgradient(dual))
     if problem.B is not None or A.known_diagonal is not None or not dual.size:

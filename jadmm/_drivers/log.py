@@ -1,4 +1,4 @@
-"""What a loop records of its epochs, and the `Solution` that it makes of that."""
+"""A loop's settings, what it records of its epochs, and the `Solution` that it makes of that."""
 
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.lax import stop_gradient
 
+from .._data import inputs
 from .._linalg import epsilon
 from .._problem import Point, Problem
 from .._solution import History, SavedState, Solution, Status
@@ -26,6 +27,37 @@ PROGRESS = 0.9
 LONGEST_HISTORY = 100_000
 
 
+class Settings(NamedTuple):
+    """What a loop is told besides its problem, its method and its start."""
+
+    max_epochs: Any  # an integer, which may be traced
+    history: int  # the rows of the log's history
+    polish: bool
+    bar: Bar
+    lanes: tuple[str, ...] = ()  # the named axes of enclosing `vmap`s, along which work is shared
+    batched: bool = False  # whether there may be a `vmap` of the user's around the solve
+
+
+class Earlier(NamedTuple):
+    """What a loop takes over from the stage before it."""
+
+    epochs: Any
+    passes: Any
+    status: Any  # RUNNING, unless that stage has left nothing to do
+    history: Any  # (epochs, 3)
+
+    @staticmethod
+    def of(solution: Solution, max_epochs: int) -> "Earlier":
+        xp = inputs.namespace(solution.status)
+        status = xp.where(is_final(solution, max_epochs), solution.status, np.int32(RUNNING))
+        return Earlier(solution.epochs, solution.passes, status, xp.stack(solution.history, -1))
+
+
+def is_final(solution: Solution, max_epochs: int) -> Array:
+    """Whether a later stage has nothing to add."""
+    return solution.converged | (solution.epochs >= max_epochs)
+
+
 class Log(NamedTuple):
     """What the loop knows about its progress."""
 
@@ -34,15 +66,16 @@ class Log(NamedTuple):
     estimate: Array
     best: Array  # the lowest estimate so far
     idle: Array  # epochs for which nothing has changed but rounding
-    history: Array  # (epochs, 3)
+    history: Array  # (epochs, 3): the objective, the estimate and the passes
+    first: Array | None = None  # the epoch in the history's first row, if that is not 0
 
 
-def first_log(length: int, dtype: Any, earlier: Solution | None = None) -> Log:
-    """An empty log, or one that goes on from an `earlier` solution."""
+def first_log(length: int, dtype: Any, earlier: Earlier | None = None) -> Log:
+    """An empty log, or one that goes on from an `earlier` stage's."""
     zero, inf = jnp.zeros((), np.int32), jnp.full((), jnp.inf, dtype)
     if earlier is not None:
-        return Log(earlier.epochs, inf, inf, inf, zero, jnp.stack(earlier.history, axis=1))
-    return Log(zero, inf, inf, inf, zero, jnp.zeros((min(length, LONGEST_HISTORY), 3), dtype))
+        return Log(earlier.epochs, inf, inf, inf, zero, earlier.history)
+    return Log(zero, inf, inf, inf, zero, jnp.zeros((length, 3), dtype))
 
 
 def observe(test: Test, method: Method[Any], state: State, log: Log, bar: Bar) -> Log:
@@ -53,12 +86,13 @@ def observe(test: Test, method: Method[Any], state: State, log: Log, bar: Bar) -
     still = (jnp.abs(objective - log.objective) <= blur) & (estimate >= PROGRESS * log.best)
     still = still & (violation <= epsilon(objective) ** VIOLATION_DIGITS)
     row = jnp.stack([objective, estimate, state.passes])
-    history = lax.dynamic_update_index_in_dim(log.history, row, log.epochs, 0)
+    place = log.epochs if log.first is None else log.epochs - log.first
+    history = lax.dynamic_update_index_in_dim(log.history, row, place, 0)
     bar.update(log.epochs + 1, estimate)
     best, idle = jnp.minimum(log.best, estimate), jnp.where(still, log.idle + 1, 0)
     if (settled := method.is_settled(test.problem, state)) is not None:
         idle = jnp.where(settled, PATIENCE, idle)
-    return Log(log.epochs + 1, objective, estimate, best, idle, history)
+    return Log(log.epochs + 1, objective, estimate, best, idle, history, log.first)
 
 
 def status_of(objective: Array, gap: Array, tol: Any, stalled: Any, spent: Any) -> Array:
@@ -110,3 +144,12 @@ def solution_of(
         state=SavedState(saved),
         polished=polished,
     )
+
+
+def with_result(solution: Solution, objective: Any, gap: Any) -> Solution:
+    """A solution on the host with these values, which also become its history's last entry."""
+    epochs, length = solution.epochs, solution.history.gap.shape[-1]
+    last = np.arange(length) == np.minimum(epochs, length)[..., None] - 1
+    ends = zip(solution.history, (objective, gap, solution.passes), strict=True)
+    history = History(*(np.where(last, np.asarray(end)[..., None], old) for old, end in ends))
+    return solution.replace(objective=objective, gap=gap, history=history)

@@ -21,12 +21,22 @@ from .._verify.certificate import Verdict, default_tol
 from .._verify.certificate.verdict import relative
 from .._verify.report import Pool, Report
 from ..losses._kinked import Smoothing
-from ..methods._base import Method, State, advance, begin
-from . import sharpening
+from ..methods._base import Given, Method, State, advance, begin
+from . import exact_hessian
 from .forms import Forms, completed
 from .implicit import Linearisation
-from .log import PATIENCE, RUNNING, Answer, Log, first_log, observe, solution_of, status_of
-from .progress import Bar
+from .log import (
+    PATIENCE,
+    RUNNING,
+    Answer,
+    Earlier,
+    Log,
+    Settings,
+    first_log,
+    observe,
+    solution_of,
+    status_of,
+)
 
 # After a test that failed, the estimate must fall as far as the gap has to, within these factors.
 LEAST_FALL, MOST_FALL = 0.5, 1e-3
@@ -41,17 +51,9 @@ POLISH_STEPS, POLISH_STEPS_PER_EPOCH = 200, 32
 SHARED_EPOCHS = 12
 
 
-class Settings(NamedTuple):
-    """What is fixed at compile time. `lanes` are named axes of enclosing `vmap`s."""
-
-    max_epochs: int
-    polish: bool
-    bar: Bar
-    lanes: tuple[str, ...] = ()
-    batched: bool = False  # whether there may be a `vmap` around the solve
-
-
 class _Polishing(NamedTuple):
+    """What the polish has spent so far, and the factor that it built last."""
+
     factor: Factor  # of the last point that was tested
     steps: Array
     retries: Array
@@ -84,7 +86,11 @@ class _Tests(NamedTuple):
 
 
 class Search:
-    """One method on one problem. Nothing here is differentiated."""
+    """One method on one problem, as pure steps on a carry. Nothing here is differentiated.
+
+    After `start`, `epoch` is repeated while `needs_epoch`. Then `judge` sets the status, and while
+    that is RUNNING the epochs go on. `run` makes those loops in JAX, and `stepping` in Python.
+    """
 
     def __init__(self, forms: Forms, method: Method[Any], tol: Array, settings: Settings) -> None:
         (self.prepared, self.test), self.problem = forms, forms.test.problem
@@ -92,56 +98,51 @@ class Search:
         self.first_threshold = tol / self.test.looseness
 
     def run(
-        self, key: Array, saved: Mapping[str, Array], earlier: Solution | None
+        self, key: Array, saved: Mapping[str, Array], earlier: Earlier | None = None
     ) -> tuple[Solution, Linearisation]:
-        """From the `saved` start. An `earlier` stage's epochs count, and its proof stands."""
-        progress, tests = self._start(key, saved, earlier)
-        progress, tests = control.while_loop(
-            lambda carry: carry[1].status == RUNNING,
-            lambda carry: self._tested(self._epochs(*carry), carry[1]),
-            (progress, tests),
-        )
-        state, answer = progress.state, self._best(progress, tests)
-        found = self.method.save(state) | answer.point._asdict()
-        found |= {} if tests.smoothing is None else tests.smoothing.saved()
-        solution = solution_of(
-            self.problem, answer, tests.status, progress.log, state.passes, found
-        )
-        report, polishing = self.method.report(self.problem, state), tests.polishing
-        factor = None if polishing is None else polishing.factor
-        return solution, Linearisation(report.diagonal, report.metric, factor)
+        """All the steps as one program, and what they have built that a derivative can use."""
 
-    def _start(
-        self, key: Array, saved: Mapping[str, Array], earlier: Solution | None
+        def round_(carry: tuple[_Progress, _Tests]) -> tuple[_Progress, _Tests]:
+            progress, tests = carry
+            progress = control.while_loop(
+                lambda now: self.needs_epoch(now, tests),
+                lambda now: self.epoch(now, tests),
+                progress,
+            )
+            return self.judge(progress, tests)
+
+        progress, tests = control.while_loop(
+            lambda carry: carry[1].status == RUNNING, round_, self.start(key, saved, earlier)
+        )
+        report, polishing = self.method.report(self.problem, progress.state), tests.polishing
+        factor = None if polishing is None else polishing.factor
+        return self.solution(progress, tests), Linearisation(report.diagonal, report.metric, factor)
+
+    def start(
+        self,
+        key: Array,
+        saved: Mapping[str, Array],
+        earlier: Earlier | None = None,
+        given: Given | None = None,
     ) -> tuple[_Progress, _Tests]:
-        state, unknown = (
-            begin(self.method, self.prepared, key, saved),
-            jnp.full_like(self.tol, jnp.inf),
-        )
-        log, report = (
-            first_log(self.settings.max_epochs, self.tol.dtype, earlier),
-            self._report(state),
-        )
+        """The first carry. An `earlier` stage's epochs count, and its proof stands."""
+        state = begin(self.method, self.prepared, key, saved, given)
+        log, report = first_log(self.settings.history, self.tol.dtype, earlier), self._report(state)
+        unknown, no = jnp.full_like(self.tol, jnp.inf), jnp.asarray(False)
+        status, zero = jnp.asarray(RUNNING, np.int32), jnp.zeros((), np.int32)
         objective, estimate, _ = self.test.estimate(report)
-        status, no, zero = (
-            jnp.asarray(RUNNING, np.int32),
-            jnp.asarray(False),
-            jnp.zeros((), np.int32),
-        )
         if earlier is not None:
-            state = state.replace(passes=state.passes + earlier.passes)
-            status = jnp.where(is_final(earlier, self.settings.max_epochs), earlier.status, status)
+            state, status = state.replace(passes=state.passes + earlier.passes), earlier.status
         # A warm start may need no epoch at all.
-        log = log._replace(
-            objective=0 * self.tol, estimate=estimate if "dual" in saved else unknown
-        )
+        estimate = (given or Given.of(saved)).pick("dual", estimate, unknown)
+        log = log._replace(objective=0 * self.tol, estimate=estimate)
         point, polishing = Point(*self.method.output(state)), None
         if self.settings.polish and _polish.applies(self.problem, report.metric):
             polishing = _Polishing(_polish.blank_factor(self.problem, report), zero, zero, no)
         tests = _Tests(
             threshold=self.first_threshold,
             lapse=log.epochs,
-            deadline=jnp.asarray(min(self.settings.max_epochs, 2**31 - 1), np.int32),
+            deadline=jnp.asarray(self.settings.max_epochs, np.int32),
             verdict=Verdict(unknown, unknown, -unknown, 0 * self.tol, no),
             status=status,
             answer=Answer(point, unknown, unknown, no),
@@ -149,6 +150,13 @@ class Search:
             polishing=polishing,
         )
         return _Progress(state, log, self._lowest((unknown, point), state, objective)), tests
+
+    def solution(self, progress: _Progress, tests: _Tests) -> Solution:
+        """The best point so far. Its status is RUNNING if the search would go on."""
+        state, answer = progress.state, self._best(progress, tests)
+        saved = self.method.save(state) | answer.point._asdict()
+        saved |= {} if tests.smoothing is None else tests.smoothing.saved()
+        return solution_of(self.problem, answer, tests.status, progress.log, state.passes, saved)
 
     def _report(self, state: State) -> Report:
         return completed(self.problem, self.method.report(self.problem, state), self.tol)
@@ -167,43 +175,45 @@ class Search:
     def _gives_up(self, progress: _Progress) -> Array:
         return jnp.asarray(self.method.gives_up(self.prepared, progress.state, progress.log.epochs))
 
-    def _epochs(self, progress: _Progress, tests: _Tests) -> _Progress:
-        """Takes epochs until it is time for a test."""
+    def needs_epoch(self, progress: _Progress, tests: _Tests) -> Array:
+        """Whether it is not yet time to judge the method's point."""
+        log = progress.log
+        going = (tests.status == RUNNING) & (log.epochs < tests.deadline)
+        going = going & (log.idle < PATIENCE) & jnp.isfinite(log.objective)
+        # Now and then the test is made whatever the estimate, which rounding can hold up.
+        going = going & (log.epochs < 2 * jnp.maximum(tests.lapse, 2 * PATIENCE))
+        threshold = jnp.where(log.epochs < tests.lapse, tests.threshold, self.first_threshold)
+        return going & ~self._gives_up(progress) & (log.estimate >= threshold)
 
-        def untested(progress: _Progress) -> Array:
-            log = progress.log
-            going = (tests.status == RUNNING) & (log.epochs < tests.deadline)
-            going = going & (log.idle < PATIENCE) & jnp.isfinite(log.objective)
-            # Now and then the test is made whatever the estimate, which rounding can hold up.
-            going = going & (log.epochs < 2 * jnp.maximum(tests.lapse, 2 * PATIENCE))
-            threshold = jnp.where(log.epochs < tests.lapse, tests.threshold, self.first_threshold)
-            return going & ~self._gives_up(progress) & (log.estimate >= threshold)
+    def epoch(self, old: _Progress, tests: _Tests) -> _Progress:
+        """One epoch of the method, with the work that the lanes of a block can share."""
+        method, turn = self.method, None
+        if self.settings.lanes:
+            pool = Pool(self.needs_epoch(old, tests), self.settings.lanes)
+            if method.pooled(pool) is not method:
+                turn = _whose_turn(pool, old.log.epochs)
+                method = method.pooled(pool.replace(active=turn))
+        state = advance(method, self.prepared, old.state)
+        log = observe(self.test, self.method, state, old.log, self.settings.bar)
+        new = _Progress(state, log, self._lowest(old.lowest, state, log.objective))
+        return new if turn is None else choose(turn, new, old)
 
-        def epoch(old: _Progress) -> _Progress:
-            method, turn = self.method, None
-            if self.settings.lanes:
-                pool = Pool(untested(old), self.settings.lanes)
-                if method.pooled(pool) is not method:
-                    turn = _whose_turn(pool, old.log.epochs)
-                    method = method.pooled(pool.replace(active=turn))
-            state = advance(method, self.prepared, old.state)
-            log = observe(self.test, self.method, state, old.log, self.settings.bar)
-            new = _Progress(state, log, self._lowest(old.lowest, state, log.objective))
-            return new if turn is None else choose(turn, new, old)
+    def judge(
+        self, progress: _Progress, old: _Tests, stop: Any = False
+    ) -> tuple[_Progress, _Tests]:
+        """Polishes and tests the method's point, and decides whether to go on.
 
-        return control.while_loop(untested, epoch, progress)
-
-    def _tested(self, progress: _Progress, old: _Tests) -> tuple[_Progress, _Tests]:
-        """Polishes and judges the method's point, and decides whether to go on."""
+        Where the caller will `stop` anyway, no time is spent on the polish.
+        """
         tol, log, given_up = self.tol, progress.log, self._gives_up(progress)
         state = self.method.refresh(self.prepared, progress.state)
         running, hopeless = old.status == RUNNING, given_up & (log.estimate >= self.first_threshold)
         report = self._report(state)
         pool = Pool(running, self.settings.lanes) if self.settings.lanes else None
         if pool is not None and self.method.pooled(pool) is not self.method:
-            report, pool = sharpening.for_lanes(self.problem, report, pool)
+            report, pool = exact_hessian.for_lanes(self.problem, report, pool)
         report, verified, polishing = self._polished(
-            report, log, old.polishing, running & ~hopeless
+            report, log, old.polishing, running & ~(hopeless | stop)
         )
         verdict = self.test.verdict(report, jnp.where(hopeless, 1, tol), pool)
         diverged = jnp.isnan(log.estimate) | ~jnp.isfinite(log.objective)
@@ -244,7 +254,7 @@ class Search:
         if old is None:
             return report, jnp.asarray(False), None
         wanted = wanted & ~old.skip & (jnp.fmin(log.estimate, log.best) < POLISH_BELOW)
-        exact = None if self.settings.lanes else sharpening.for_tall(self.problem, report)
+        exact = None if self.settings.lanes else exact_hessian.for_tall(self.problem, report)
         given = self.problem, exact or report, wanted, old.budget(log)
         found = _polish.polish(*given, by_matrix=exact is not None)
         new = old._replace(factor=found.factor, steps=old.steps + found.steps)
@@ -288,11 +298,6 @@ def _with_retry(tests: _Tests, log: Log, had_proof: Array, able: Array) -> _Test
         status=jnp.where(more, RUNNING, tests.status),
         polishing=polishing._replace(retries=retries, skip=polishing.skip & ~had_proof),
     )
-
-
-def is_final(solution: Solution, max_epochs: int) -> Array:
-    """Whether a later stage has nothing to add."""
-    return solution.converged | (solution.epochs >= min(max_epochs, 2**31 - 1))
 
 
 def _whose_turn(pool: Pool, epochs: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Many solves in one compiled call: the checks and defaults in front of `lanes`."""
+"""`sweep`: many fits in one call. It checks what varies, and chooses the shape of a block."""
 
 import inspect
 import math
@@ -18,30 +18,24 @@ from .._solution import Solution
 from .._verify.report import Pool
 from ..losses._build import one_hot
 from ..losses._linear import LinearLoss
-from ..methods import Method
-from ..methods._base import as_key
 from ..penalties import Penalty
-from . import second_opinion
-from .forms import Stages, stages_of
-from .lanes import Block, Lanes, Options, qualities_of, solve_lanes
-from .promotion import can_promote, promoted
-from .solve import (
-    check_arguments,
-    checked_tol,
-    cold_solve,
-    run,
-    solve,
-    starting_arrays,
-    warn_unless_converged,
-)
-from .staging import staged
+from . import stepping
+from .arguments import check_arguments, checked_job, running, solving
+from .compiling import SMALL, entries, is_outermost
+from .drive import drive
+from .job import Job
+from .lanes import Block, Lanes
+from .solve import run, solve
 
 # On a CPU, a block has a quarter of the strengths within these limits. Fewer lanes would share too
 # little, and more would start too far from their answers. The polish wants the fewest, since its
 # steps multiply as the lanes' Hessians drift apart.
 LEAST_LANES, MOST_LANES = 8, 16
 # Folds that share a Hessian fill a block instead, so that its strengths lie closer together.
-FOLD_BLOCK = Block(lanes=24, strengths=4)
+FOLD_LANES, FOLD_STRENGTHS = 24, 4
+# Lanes times the problem's numbers from which a CPU's blocks save more time than they take to
+# compile. A smaller sweep runs lane by lane, on the programs of `solve`.
+REPAYS_A_BLOCK = 2**28
 
 
 def sweep(
@@ -52,6 +46,7 @@ def sweep(
     weights: Any = None,
     relative: bool = False,
     chunk_size: int | None = None,
+    max_lanes: int = 1_000_000,
     **options: Any,
 ) -> Solution:
     """Solves the problem for every row of `weights`, every strength and every row of `targets`.
@@ -70,6 +65,9 @@ def sweep(
         relative: Whether each value multiplies the penalty's own strengths, and keeps their ratios.
         chunk_size: The most lanes at a time. By default as many as fit 2^27 numbers of working
             memory (1 GB in float64); on a CPU at most 8 to 24, and 1 on a wide problem.
+            Outside a transformation, a CPU takes a small sweep one lane at a time, which needs no
+            program but that of `solve`.
+        max_lanes: A sweep with more lanes is refused before anything is allocated.
         **options: For `solve`, or for `run` if `epochs` is among them. `init` is one start for
             every lane, or an earlier sweep of the same shape.
 
@@ -84,63 +82,56 @@ def sweep(
     call.apply_defaults()
     given, method = call.arguments, call.arguments["method"]
     check_arguments(problem, method)
-    stages = (method.suited_to(problem),) if fixed else stages_of(problem, method)
     names, grids = _grids(problem, strengths, bool(relative))
     weights, targets = _weights(problem, weights), _targets(problem, targets)
     lanes = Lanes(weights, grids, targets, names, bool(relative))
     if not lanes.shape:
         raise ValueError("sweep needs strengths, targets or weights to vary; for one fit use solve")
-    length, polish = "epochs" if fixed else "max_epochs", bool(given.get("polish"))
-    static = Options(
-        epochs=inputs.count(given[length], length, minimum=0 if fixed else 1),
-        check=bool(given["check"]) if fixed else None,
-        progress=bool(given["progress"]),
-        polish=polish,
-        block=_block(problem, stages[0], lanes, chunk_size, fixed, polish),
-    )
-    tol, init = checked_tol(problem, given.get("tol")), _starts(problem, given["init"], lanes.shape)
-    arguments, solves = (tol, as_key(given["key"]), init), math.prod(lanes.shape)
-
-    def solved(now: Stages, earlier: Solution | None) -> Solution:
-        own = lanes, stages[-1], now, *arguments, earlier
-        return solve_lanes(problem, *own, options=static, solves=solves)
-
-    def go_on(given: tuple[Problem, Lanes], tol: Array, earlier: Solution) -> Solution:
-        own: Any = stages[-1], stages[-1:], tol, arguments[1], {}, earlier
-        return solve_lanes(*given, *own, options=static, solves=solves)
-
-    solution = staged(solved, stages, static.epochs, (problem, lanes, stages, arguments))
-    if not fixed:
-        if can_promote(problem, method, solution, tol):
-            solution = promoted(solution, tol, (problem, lanes), go_on, qualities_of)
-        if (other := second_opinion.other_method(problem, method)) is not None:
-            again = other, *arguments[:2], min(static.epochs, second_opinion.EPOCHS), static.polish
-            solution = second_opinion.retried(
-                solution, lambda number: cold_solve(lanes.lane(problem, number), *again)
-            )
-        warn_unless_converged(solution)
-    return solution
+    if (count := math.prod(lanes.shape)) > inputs.count(max_lanes, "max_lanes"):
+        raise ValueError(
+            f"this sweep has {' x '.join(map(str, lanes.shape))} = {count:,} lanes, past "
+            f"max_lanes={max_lanes:,}. Use a coarser grid, or raise max_lanes"
+        )
+    if fixed:
+        own = running(given["epochs"], given["check"], given["progress"])
+    else:
+        own = solving(given["max_epochs"], given["polish"], given["progress"])
+    job = checked_job(problem, method, given.get("tol"), given["key"], given["init"], own, lanes)
+    job = job.replace(options=own._replace(block=_block(job, chunk_size)))
+    return drive(job, given.get("time_limit"))
 
 
-def _block(
-    problem: Problem,
-    method: Method[Any],
-    lanes: Lanes,
-    chunk_size: int | None,
-    fixed: bool,
-    polish: bool,
-) -> Block:
-    """On a CPU, more than a few lanes at a time pay only where the strengths lie close."""
+def _block(job: Job, chunk_size: int | None) -> Block:
+    """The shape of a block. It depends on sizes alone, never on a clock or on earlier calls."""
+    (F, S, T), stepped = job.lanes.counts, is_outermost(job) and stepping.obstacle(job) is None
     if chunk_size is not None:
-        return Block(count := inputs.count(chunk_size, "chunk_size"), count)
-    most, (F, S, T) = method.lanes_at_once(problem), lanes.counts
-    if jax.default_backend() != "cpu":
-        return Block(most, most)
-    shares = not fixed and method.pooled(Pool(jax.device_put(True), ())) is not method
-    if shares and T == 1 and F * FOLD_BLOCK.strengths > LEAST_LANES:
-        return Block(*(min(most, limit) for limit in FOLD_BLOCK))
-    wanted = LEAST_LANES if polish else min(max(S // 4, LEAST_LANES), MOST_LANES)
-    return Block(count := min(most, wanted), count)
+        lanes = strengths = inputs.count(chunk_size, "chunk_size")
+    elif jax.default_backend() != "cpu":
+        lanes = strengths = job.stages()[0].lanes_at_once(job.problem)
+    elif stepped and F * S * T * max(entries(job.problem), SMALL) <= REPAYS_A_BLOCK:
+        return Block()
+    else:
+        lanes, strengths = _cpu_limits(job)
+
+    def size(count: int, most: int) -> int:
+        """Even blocks waste the fewest lanes, but standard ones need no new program."""
+        return (
+            min(1 << (count - 1).bit_length(), most) if stepped else -(-count // -(-count // most))
+        )
+
+    strengths = size(S, strengths)
+    return Block(size(F * T, max(lanes // strengths, 1)), strengths, T == 1)
+
+
+def _cpu_limits(job: Job) -> tuple[int, int]:
+    """The most lanes in a block, and the most strengths. Many pay only where they lie close."""
+    method, (F, S, T), solves = job.stages()[0], job.lanes.counts, job.options.check is None
+    most = method.lanes_at_once(job.problem)
+    shares = solves and method.pooled(Pool(jax.device_put(True), ())) is not method
+    if shares and T == 1 and F * FOLD_STRENGTHS > LEAST_LANES:
+        return min(most, FOLD_LANES), min(most, FOLD_STRENGTHS)
+    wanted = LEAST_LANES if job.options.polish else min(max(S // 4, LEAST_LANES), MOST_LANES)
+    return min(most, wanted), min(most, wanted)
 
 
 def _grids(
@@ -212,12 +203,6 @@ def _weights(problem: Problem, weights: Any) -> Array | None:
             weights.sum(axis=1), lambda w: w > 0, "the sum of each row of weights", "positive"
         )
         return inputs.to_device(weights / totals[:, None], loss.dtype)
-
-
-def _starts(problem: Problem, init: Any, shape: tuple[int, ...]) -> dict[str, Array]:
-    init = init.state if isinstance(init, Solution) else init
-    own = isinstance(init, Mapping) and np.shape(init.get("x", 0))[:-1] == shape
-    return starting_arrays(problem, init, shape if own else ())
 
 
 def one_vs_rest(labels: Any) -> tuple[np.ndarray, np.ndarray]:

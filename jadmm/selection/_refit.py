@@ -5,7 +5,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._drivers.compiling import driver
-from .._drivers.solve import solve, warn_unless_converged
+from .._drivers.drive import warn_unless_converged
+from .._drivers.solve import solve
 from .._problem import Problem
 from .._solution import Solution
 from ..penalties import Penalty, box

@@ -71,10 +71,12 @@ def resumed(tmp_path_factory):
     return {name: load(name) for name in STORED}
 
 
+@pytest.mark.slow
 def test_auto_goes_on_to_the_optimum_in_a_new_process(resumed):
     assert_allclose(resumed["auto"]["x"], OPTIMUM, atol=3e-3)
 
 
+@pytest.mark.slow
 def test_asvrg_goes_on_in_a_new_process_as_if_it_had_never_stopped(resumed):
     unbroken = stochastic(4).state
     assert resumed["asvrg"].keys() == set(unbroken)

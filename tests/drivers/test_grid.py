@@ -1,4 +1,5 @@
 import cvxpy as cp
+import jax
 import numpy as np
 import pytest
 
@@ -45,11 +46,11 @@ def least_strength(operator, dual_norm, intercept):
 @pytest.mark.parametrize(
     ("kind", "intercept", "dtype"),
     [
-        ("guided", True, np.float32),
-        ("differences", False, np.float32),
+        pytest.param("guided", True, np.float32, marks=pytest.mark.slow),
+        pytest.param("differences", False, np.float32, marks=pytest.mark.slow),
         ("grid", True, np.float64),
-        ("groups", False, np.float64),
-        ("nuclear", True, np.float64),
+        pytest.param("groups", False, np.float64, marks=pytest.mark.slow),
+        pytest.param("nuclear", True, np.float64, marks=pytest.mark.slow),
     ],
 )
 def test_first_strength_is_nearly_the_least_that_makes_y_zero(kind, intercept, dtype):
@@ -62,6 +63,13 @@ def test_first_strength_is_nearly_the_least_that_makes_y_zero(kind, intercept, d
     assert 1 <= strengths[0] / least_strength(A, dual_norm, intercept) <= 1.2
     y = jadmm.sweep(problem, strengths).y
     assert not y[0].any() and y[1].any()
+
+
+@pytest.mark.slow
+def test_the_grid_under_jit():
+    penalty, A, dual_norm = KINDS["grid"]()
+    problem = jadmm.Problem(losses.squared(X, TARGETS, intercept=True), penalty, A)
+    assert 1 <= jax.jit(jadmm.strength_grid)(problem)[0] / least_strength(A, dual_norm, True) <= 1.2
 
 
 def test_targets_that_need_no_strength_still_get_a_grid():

@@ -46,12 +46,15 @@ def test_a_lane_without_a_minimum_harms_no_other():
     assert fits.epochs[fits.converged].max() < 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["logistic", "squared"])
 def test_folds_and_targets_in_one_block(loss, capsys):
     case = random_case(loss, n=5000, intercept=True)
     case = case.but(X=case.X + 100)
     targets = np.stack([case.targets, np.sign(case.X[:, 3] - 101 + case.targets)])
-    fits = jadmm.sweep(case.problem(), [0.01, 0.05], targets=targets, weights=FOLDS, progress=True)
+    fits = jadmm.sweep(
+        case.problem(), [0.01, 0.05], targets=targets, weights=FOLDS, progress=True, chunk_size=8
+    )
     jax.effects_barrier()
     assert fits.x.shape == (2, 2, 2, 6) and "8/8 " in capsys.readouterr().err
     for f, s, t in np.ndindex(2, 2, 2):
@@ -59,6 +62,7 @@ def test_folds_and_targets_in_one_block(loss, capsys):
         assert_solves(own, lane(fits, f, s, t), own.but(X=own.X - 100).optimum().objective)
 
 
+@pytest.mark.slow
 def test_folds_and_bootstraps_share_one_sample_of_the_rows():
     rng = np.random.default_rng(0)
     weights, strengths = np.r_[FOLDS, rng.poisson(1, (1, 5000))], STRENGTHS[[0, 1, 2, 4, 5]]
@@ -71,6 +75,7 @@ def test_folds_and_bootstraps_share_one_sample_of_the_rows():
         assert_solves(TALL.but(weights=weights[f], strength=strengths[s]), lane(fits, f, s))
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_sweep_is_that_of_its_solves():
     def total(fits):
         return fits.x.sum() + fits.intercept.sum()

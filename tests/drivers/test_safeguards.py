@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
 CASE = random_case()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("large", ["intercept", "offset"])
 def test_rounding_at_a_kink_is_charged_to_first_order(large):
     claims = 0
@@ -40,6 +41,7 @@ def test_rounding_at_a_kink_is_charged_to_first_order(large):
     assert claims >= (12 if large == "offset" else 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["quantile", "huber", "poisson"])
 def test_a_chain_with_missing_samples(loss):
     for seed in range(4):
@@ -63,6 +65,7 @@ def test_a_chain_with_missing_samples(loss):
         assert_solves(case)
 
 
+@pytest.mark.slow
 def test_the_hinge_on_sparse_columns_that_outnumber_the_rows():
     rng = np.random.default_rng(0)
     X = sp.random_array((60, 520), density=0.05, rng=rng, data_sampler=rng.standard_normal)
@@ -90,14 +93,16 @@ def test_the_best_point_comes_back_from_a_method_that_leaves_it():
     assert found.objective == pytest.approx(2.505) and 0.002 - 1e-9 <= found.gap < 0.1
 
 
+@pytest.mark.slow
 def test_lanes_that_share_no_curvature_converge_as_they_do_alone():
     case = random_case("huber", n=1100, delta=1e-3, operator="identity", intercept=True)
     strengths = 1e-3 * np.geomspace(0.3, 1e-4, 8)
-    fits = jadmm.sweep(case.problem(), strengths, polish=False)
+    fits = jadmm.sweep(case.problem(), strengths, polish=False, chunk_size=8)
     assert fits.converged.all()
     assert_solves(case.but(strength=strengths[3]), jax.tree.map(lambda leaf: leaf[3], fits))
 
 
+@pytest.mark.slow
 def test_the_gap_of_an_unfinished_run_is_a_useful_bound():
     rng = np.random.default_rng(0)
     X = 1.0 * (rng.random((2000, 20)) < np.geomspace(0.5, 1e-3, 20))  # rare columns separate
@@ -115,6 +120,7 @@ def test_the_gap_of_an_unfinished_run_is_a_useful_bound():
     assert 1e-6 < excess <= found.gap < 0.2
 
 
+@pytest.mark.slow
 def test_debug_nans_and_a_transfer_guard_after_an_ordinary_solve():
     problem = CASE.problem()
     jadmm.solve(problem)
@@ -124,6 +130,7 @@ def test_debug_nans_and_a_transfer_guard_after_an_ordinary_solve():
         assert jadmm.solve(problem).converged
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_sparse_run_is_exact_under_strict_promotion(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     X = sp.random_array((3000, 300), density=0.02, rng=np.random.default_rng(0))
@@ -138,6 +145,7 @@ def test_the_gradient_of_a_sparse_run_is_exact_under_strict_promotion(monkeypatc
     assert products and all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 def test_strengths_spread_over_devices_by_shard_map():
     code = """
 import jax, numpy as np, jadmm

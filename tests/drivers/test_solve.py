@@ -10,8 +10,6 @@ from jadmm import Status, methods
 
 from ..oracle import D, assert_solves, random_case
 
-pytestmark = pytest.mark.core
-
 CASE = random_case()
 
 
@@ -21,6 +19,7 @@ def solve_lanes(X, strength):
     return jadmm.solve(CASE.but(X=X, strength=strength).problem())
 
 
+@pytest.mark.core
 def test_jit_and_vmap_agree_with_plain_calls():
     strengths = np.array([0.001, 0.02, 0.05, 0.3])
     lanes = solve_lanes(np.stack([CASE.X] * 4), strengths)
@@ -43,6 +42,7 @@ def test_bad_lanes_leave_the_others_alone():
         np.testing.assert_array_equal(found[3], expected[3])
 
 
+@pytest.mark.core
 def test_new_numbers_do_not_recompile():
     jadmm.solve(CASE.problem())
     other = random_case(seed=5, strength=1, l2=np.float32(0.5), edges=CASE.edges[::-1])
@@ -59,6 +59,8 @@ def test_the_key_is_the_only_randomness():
     assert not np.array_equal(first.x, other.x)
 
 
+@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_lowers_for_accelerators(platform, monkeypatch):
     # Some choices follow the back end: the Cholesky factor's blocks, and the lanes at a time.
@@ -93,9 +95,18 @@ def test_history_and_work():
     ):
         assert np.isfinite(column[:epochs]).all() and np.isnan(column[epochs:]).all()
         assert column[epochs - 1] == last
-    # So few rows make every inner step a full pass: 64 of them, and the snapshot.
-    np.testing.assert_array_equal(history.passes[:epochs], 1 + 65 * np.arange(1, epochs + 1))
+    assert (np.diff(history.passes[:epochs], prepend=0) >= 1).all()  # each epoch reads all of X
     assert f"CONVERGED, objective={solution.objective:.7g}" in repr(solution)
+
+
+def test_passes_count_the_sample_gradients():
+    """An epoch of SVRG takes a full gradient, and two for each row of each batch."""
+    found = jadmm.run(
+        CASE.problem(), methods.svrg(batch_size=4, inner_steps=5), epochs=3, check=False
+    )
+    np.testing.assert_allclose(
+        found.history.passes, np.arange(1, 4) * (1 + 2 * 5 * 4 / len(CASE.X))
+    )
 
 
 @pytest.mark.parametrize("tol", [1e-20, 0.0])
@@ -136,6 +147,8 @@ def test_run_takes_its_epochs_and_equals_a_loop_of_our_own():
     assert solution.epochs == 7
 
 
+@pytest.mark.core
+@pytest.mark.slow
 def test_progress_bar_under_jit_and_nothing_when_off(capsys):
     def fit(strength, progress):
         return jadmm.solve(CASE.but(strength=strength).problem(), progress=progress).epochs
@@ -148,7 +161,8 @@ def test_progress_bar_under_jit_and_nothing_when_off(capsys):
         assert f"{epochs}/{epochs} " in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.core
+@pytest.mark.parametrize("x64", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_float32(x64):
     case = CASE.but(X=CASE.X.astype(np.float32), weights=np.arange(40.0), intercept=True)
     with jax.enable_x64(x64):
@@ -169,6 +183,8 @@ def test_a_huge_max_epochs_costs_no_memory():
     assert found.history.gap.shape == (100_000,)
 
 
+@pytest.mark.core
+@pytest.mark.slow
 def test_debug_nans_and_strict_promotion_are_quiet():
     with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
         solution = assert_solves(CASE)

@@ -34,7 +34,9 @@ def true_gap(case, solution):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"loss": "own_squared"}, {"sparse": True}], ids=["proof", "residuals", "sparse"]
+    "options",
+    [{}, {"loss": "own_squared"}, pytest.param({"sparse": True}, marks=pytest.mark.slow)],
+    ids=["proof", "residuals", "sparse"],
 )
 def test_a_constant_in_the_targets_or_a_column_changes_only_the_intercept(options):
     plain = jadmm.solve(CASE.but(**options).problem())
@@ -45,7 +47,7 @@ def test_a_constant_in_the_targets_or_a_column_changes_only_the_intercept(option
         np.testing.assert_allclose(moved.x, plain.x, atol=1e-5)
 
 
-@pytest.mark.parametrize("loss", ["squared", "own_squared"])
+@pytest.mark.parametrize("loss", ["squared", pytest.param("own_squared", marks=pytest.mark.slow)])
 def test_float32_converges_where_it_has_the_digits_and_stalls_where_not(loss):
     statuses = []
     for mean in 10 ** np.append(np.arange(8.0), 7.5):
@@ -74,10 +76,13 @@ def moved_back(origin, x):
 
 def test_the_warning_for_a_stall_says_what_to_do():
     case = CASE.but(X=np.float32(CASE.X), targets=np.float32(CASE.targets + 1e7))
-    with pytest.warns(jadmm.ConvergenceWarning, match="STALLED.*float64.*large means"):
+    with pytest.warns(
+        jadmm.ConvergenceWarning, match="STALLED.*tried finishing in float64.*large means"
+    ):
         jadmm.solve(case.problem())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [methods.auto(), methods.batch()], ids=["auto", "batch"])
 def test_a_gradient_between_two_large_columns_is_not_taken_for_rounding(method):
     # The optimum is near (1, -1), and at 0 the gradient is far below the columns' own rounding.
@@ -110,12 +115,14 @@ def test_both_sides_of_the_rule_for_a_zero_objective(loss, level):
         assert not found.converged or reached <= (1 + 1e-6) * least
 
 
+@pytest.mark.slow
 def test_counts_that_are_all_zero_have_no_minimum():
     loss = losses.poisson(CASE.X, np.zeros(N), intercept=True)
     solution = quietly(jadmm.Problem(loss, penalties.l1(0.1)))
     assert not solution.converged and np.isfinite(solution.intercept)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_rows_that_conflict_are_judged_on_their_own_scale(dtype):
     # x0 - x1 >= 1 and x0 - x1 <= 0, while x0, x1 and the third row are far larger.
@@ -129,6 +136,7 @@ def test_rows_that_conflict_are_judged_on_their_own_scale(dtype):
             assert solution.converged or not feasible or size > 1, size
 
 
+@pytest.mark.slow
 def test_a_large_matrix_is_centred_without_a_copy():
     X = jax.ShapeDtypeStruct((200_000, 50), np.float64)
 
@@ -140,6 +148,7 @@ def test_a_large_matrix_is_centred_without_a_copy():
     assert memory.temp_size_in_bytes < 8 * X.size / 2
 
 
+@pytest.mark.slow
 def test_products_of_a_large_centred_matrix_do_not_cancel():
     rng = np.random.default_rng(0)
     X = np.float32(rng.normal(size=(1_100_000, 4)) + np.array([0, 1e5, 0, 1e3]))
@@ -150,6 +159,7 @@ def test_products_of_a_large_centred_matrix_do_not_cancel():
     np.testing.assert_allclose(rows.rmatvec(X[:, 0]), X[:, 0] @ centred, rtol=1e-5, atol=0.1)
 
 
+@pytest.mark.slow
 def test_float32_sums_over_eight_million_sorted_sparse_rows():
     n = 8_000_000
     X = sp.csr_array((np.full(n, 0.1, np.float32), np.zeros(n, np.int32), np.arange(n + 1)))

@@ -2,6 +2,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import jadmm
 from jadmm import Status, losses, operators, penalties
@@ -37,6 +38,7 @@ def swept():
     return jadmm.sweep(make(), STRENGTHS, targets=TARGETS)
 
 
+@pytest.mark.core
 def test_lanes_agree_with_cvxpy_and_with_single_solves(swept):
     assert swept.x.shape == (3, 2, D) and swept.converged.all()
     for s, t in np.ndindex(3, 2):
@@ -52,6 +54,7 @@ def test_warm_start_from_a_sweep_in_uneven_chunks(swept):
     np.testing.assert_allclose(again.objective, swept.objective, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_nan_lane_under_jit_leaves_the_others_alone(swept):
     jitted = jax.jit(lambda strengths: jadmm.sweep(make(), strengths, targets=TARGETS))
     found = jitted(np.array([0.5, np.nan, 0.01]))
@@ -59,6 +62,7 @@ def test_a_nan_lane_under_jit_leaves_the_others_alone(swept):
     np.testing.assert_allclose(found.x[::2], swept.x[::2], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_fixed_epochs_with_a_strength_per_entry_and_a_padded_chunk():
     strengths = np.random.default_rng(1).uniform(0.05, 0.3, size=(3, 4))
     found = jadmm.sweep(denoising(), strengths, epochs=12, chunk_size=2)
@@ -82,6 +86,7 @@ def test_stopping_short_warns_and_counts_the_lanes():
     assert not found.converged.any()
 
 
+@pytest.mark.slow
 def test_X_is_not_copied_for_each_lane():
     tall = make(X=np.zeros((50_000, 100)), targets=np.zeros(50_000))
     compiled = jax.jit(jadmm.sweep).lower(tall, np.ones(32)).compile()
@@ -99,6 +104,7 @@ def test_X_is_not_copied_for_each_lane():
         ([0.1], {"targets": TARGETS[0]}, r"targets must have shape \(T, 40\)"),
         ([0.1], {"targets": np.nan * TARGETS}, "targets must be finite"),
         ([0.1], {"chunk_size": 0}, "chunk_size must be at least 1"),
+        ([0.1, 0.2], {"max_lanes": 1}, "2 lanes, past max_lanes=1"),
         ([0.1], {"tol": -1}, "tol must be"),
         ([0.1], {"init": np.zeros(2)}, r"init must have shape \(6,\)"),
         ([0.1], {"method": "auto"}, "method must be"),
@@ -109,6 +115,43 @@ def test_X_is_not_copied_for_each_lane():
 def test_bad_arguments(strengths, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jadmm.sweep(make(), strengths, **options)
+
+
+def test_a_product_of_grids_past_the_limit_is_refused_at_once():
+    problem = jadmm.Problem.from_terms(make().loss, **dict.fromkeys("abc", penalties.l1(1.0)))
+    with pytest.raises(ValueError, match="1000 x 1000 x 1000 = 1,000,000,000 lanes"):
+        jadmm.sweep(problem, dict.fromkeys("abc", np.ones(1000)))
+
+
+@pytest.mark.parametrize("index", [1, (2, 0), slice(1, 3), (..., 1), [2, 0], (-1, None)], ids=str)
+def test_an_index_applies_to_the_lanes_alone(swept, index):
+    numbers = np.arange(6).reshape(3, 2)[index]
+    for found in (swept[index], jax.device_get(swept)[index]):
+        for field, every in zip(jax.tree.leaves(found), jax.tree.leaves(swept), strict=True):
+            every = np.asarray(every)
+            np.testing.assert_array_equal(field, every.reshape(6, *every.shape[2:])[numbers])
+
+
+def test_indices_that_are_traced_or_out_of_range(swept):
+    np.testing.assert_array_equal(jax.jit(lambda k: swept[k, 1].x)(2), swept.x[2, 1])
+    assert len(list(swept)) == 3
+    with pytest.raises(IndexError):
+        swept[3]
+    with pytest.raises(TypeError, match="single solve"):
+        swept[0, 0][0]
+
+
+@pytest.mark.parametrize("store", [np.asarray, sp.csr_array])
+def test_predictions_have_the_lanes_first(swept, store):
+    fits = jax.device_get(swept).replace(intercept=np.arange(6.0).reshape(3, 2))
+    expected = fits.x @ X.T + fits.intercept[..., None]
+    np.testing.assert_allclose(fits.predict(store(X)), expected, atol=1e-12)
+    # x is a flat (d, k) matrix where there are k intercepts.
+    pairs = fits[0, 0].replace(intercept=np.array([1.0, -1.0]))
+    expected = X[:, :3] @ pairs.x.reshape(3, 2) + [1.0, -1.0]
+    np.testing.assert_allclose(pairs.predict(store(X[:, :3])), expected, atol=1e-12)
+    with pytest.raises(ValueError, match="must have 6 columns"):
+        fits.predict(store(X[:, :3]))
 
 
 def test_problems_that_cannot_be_swept(swept):

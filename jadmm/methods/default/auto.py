@@ -35,6 +35,8 @@ class Choice(NamedTuple):
 class Auto(Centring[Any]):
     """Stands for the method that the rules give a problem; `only` names the one that they may."""
 
+    is_default = True
+
     only: str | None = static()
     max_dense_columns: int | None = static()
 
@@ -72,11 +74,6 @@ class Auto(Centring[Any]):
         if (choice := self.set_choice(problem)) is None:
             return None
         return _smoothed(WorkingSet(choice.method, set_sizes(choice.facts)), choice)
-
-    def alternative(self, problem: Problem) -> Method[Any] | None:
-        """`preconditioned_asvrg`, if the rules were free to choose and took the other."""
-        choice = self.choice(problem) if self.only is None else None
-        return self.replace(only=ASVRG) if choice and choice.rule.method == NEWTON else None
 
     def prepare(self, problem: Problem) -> Problem:
         return self.suited_to(problem).prepare(problem)

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 import jadmm
-from jadmm import Status, losses, penalties
+from jadmm import losses, penalties
 
 from ..random_problems import Structure, cases, trial
 from ..random_problems.reference import Centred
+
+pytestmark = pytest.mark.slow
 
 # One row is a thousand times the others, so float32 cannot hold the Hessian.
 STIFF = Structure.named("sweep-squared-l1-graph_guided-float32"), 14
@@ -20,12 +22,15 @@ def test_the_stalled_lanes_of_a_sweep_get_a_proof_of_their_rounded_points():
     assert all(each.converged and each.excess <= 1 for each in outcomes)
 
 
-def test_the_answer_is_in_float32_and_under_jit_the_status_stands():
+def test_the_answer_is_in_float32_and_explain_lists_the_rescue():
+    inside = []
     with jax.enable_x64(False):
         problem = cases(*STIFF)[0].problem()
-        traced, found = jax.jit(jadmm.solve)(problem), jadmm.solve(problem)
+        traced, found = jax.eval_shape(jadmm.solve, problem), jadmm.solve(problem)
+        assert "float64" in jadmm.explain(problem).rescues[0]
+        jax.eval_shape(lambda problem: inside.append(jadmm.explain(problem).rescues), problem)
         assert not jax.config.jax_enable_x64
-    assert traced.status == Status.STALLED and found.converged and found.polished
+    assert inside == [()] and found.converged and found.polished
     assert [a.dtype for a in jax.tree.leaves(found)] == [a.dtype for a in jax.tree.leaves(traced)]
     assert found.history.gap[found.epochs - 1] == found.gap
 

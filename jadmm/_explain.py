@@ -7,16 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._base.pytree import is_traced
-from ..._base.settings import FEW_COLUMNS
-from ..._data import DenseRows
-from ..._kkt.forms import DESCRIPTIONS
-from ..._problem import Problem
-from ..._problem.structure import chain_order, has_diagonal_curvature
-from ...losses._linear import LinearLoss
-from ...operators._base import Matrix
-from .auto import Auto, Choice
-from .rules import Facts
+from ._base.pytree import is_traced
+from ._base.settings import FEW_COLUMNS
+from ._data import DenseRows
+from ._drivers.recovery import rescues
+from ._kkt.forms import DESCRIPTIONS
+from ._problem import Problem
+from ._problem.structure import chain_order, has_diagonal_curvature
+from .losses._linear import LinearLoss
+from .methods.default.auto import Auto, Choice
+from .methods.default.rules import Facts
+from .operators._base import Matrix
 
 # A matrix with over this share of non-zeros is quicker dense, and one with under this share sparse.
 NEARLY_FULL, NEARLY_EMPTY = 0.25, 0.02
@@ -34,6 +35,7 @@ class Explanation:
         wrappers: Any of `"working set"` and `"smoothing"`.
         reasons: Sentences that say why.
         advice: Sentences, each with a change that would save many epochs or seconds.
+        rescues: Sentences, each with something that is tried only outside a transformation.
 
     >>> import jadmm
     >>> jadmm.explain(jadmm.Problem(jadmm.losses.hinge([[1.0], [-1.0]], [1, -1]))).wrappers
@@ -47,6 +49,7 @@ class Explanation:
     wrappers: tuple[str, ...]
     reasons: tuple[str, ...]
     advice: tuple[str, ...]
+    rescues: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         lines = [
@@ -56,6 +59,7 @@ class Explanation:
             f"Wrappers: {', '.join(self.wrappers) or 'none'}",
         ]
         lines += [f"Reason: {reason}" for reason in self.reasons]
+        lines += [f"Rescue: {rescue}" for rescue in self.rescues]
         return "\n".join(lines + [f"Advice: {advice}" for advice in self.advice])
 
 
@@ -93,6 +97,7 @@ def explain(problem: Problem) -> Explanation:
         wrappers=tuple(wrappers),
         reasons=tuple(reasons),
         advice=(*_on_data(problem, whole.facts), *_on_operator(problem, whole.facts)),
+        rescues=rescues(problem),
     )
 
 

@@ -1,0 +1,323 @@
+"""A job outside any transformation: Python calls the compiled pieces, a slice of epochs at a time.
+
+So a call can be stopped, and no number of lanes needs a new program. The clock sets only the length
+of a slice, on which no result depends.
+"""
+
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.mesh import is_spread
+from .._data import inputs
+from .._problem import Problem
+from .._solution import History, Interrupted, Solution, Status
+from ..methods import Method
+from . import padding, recovery
+from .compiling import compiler_options, entries, kept
+from .job import Job
+from .lanes import Block, in_rows, with_shared_data
+from .log import LONGEST_HISTORY, RUNNING, Earlier, is_final, with_result
+from .pieces import SLICE, Pieces, Program, Recipe, Start
+from .progress import Bar, Clock
+
+# A slice of epochs lasts about this many seconds. A stop waits for its end.
+SLICE_SECONDS = 0.25
+# The default method's epoch takes at most about a second for this many numbers in the problem.
+ENTRIES_PER_SECOND = 2**21
+
+
+def obstacle(job: Job) -> str | None:
+    """Why the job must run as one program although nothing is being traced, if it must."""
+    if any(map(is_spread, jax.tree.leaves(job))) or not jax.sharding.get_abstract_mesh().empty:
+        return "it runs on several devices, which would each need the same clock"
+    if jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit:
+        return "one of JAX's debugging modes is on"
+    return None if job.options.epochs else "it takes no epoch"
+
+
+def stepped(job: Job, time_limit: float | None) -> tuple[Solution, set[str]]:
+    """The job's solution, and the rescues that were tried on it."""
+    # The transfer guard is for the user's data. These are the counters and flags of the loops.
+    with Clock(time_limit) as clock, jax.transfer_guard("allow"):
+        stepper = Stepper(job, clock)
+        try:
+            stepper.solve_blocks()
+        except KeyboardInterrupt:
+            clock.interrupted = True
+        solution = stepper.result()
+    if clock.interrupted:
+        raise Interrupted(solution)
+    assert solution is not None
+    return solution, stepper.tried
+
+
+class Stepper:
+    """Solves a job's blocks in turn, and gathers their lanes on the host."""
+
+    def __init__(self, job: Job, clock: Clock) -> None:
+        self.n, self.clock, self.tried = job.problem.loss.n, clock, set[str]()
+        leaves = jax.tree.leaves(job)
+        self.anchor = next((leaf for leaf in leaves if getattr(leaf, "committed", False)), None)
+        job = job.replace(lanes=jax.tree.map(np.asarray, job.lanes))
+        if job.method.is_default and job.options.check is None:
+            job = padding.padded(job)
+        self.job = job.replace(problem=self._placed(job.problem))
+        self.count, self.found, self.pace = math.prod(job.lanes.shape), None, 1  # type: ignore[var-annotated]
+        if job.method.is_default:
+            size = (entries(job.problem) + job.problem.loss.dim**2) * math.prod(
+                job.options.block.shape
+            )
+            self.pace = int(np.clip(SLICE_SECONDS * ENTRIES_PER_SECOND / size, 1, SLICE))
+        by_lane, on = bool(job.lanes.shape), job.options.progress
+        self.epoch_bar = Bar(on and not by_lane, job.options.epochs)
+        self.lane_bar = Bar(on and by_lane, self.count, "lane")
+        self._prepared: tuple[Any, Any, Any] = None, None, None
+
+    def solve_blocks(self) -> None:
+        job, lanes, block = self.job, self.job.lanes, self.job.options.block
+        (F, S, T), stages, order = lanes.counts, job.stages(), lanes.order()
+        problem = self._shared(stages[-1]) if block.shape else job.problem
+        strengths = order[in_rows(S, block.strengths)]
+        penalties = {k: lanes.at_strength(problem, k).penalty for k in order}
+        init = job.init if not block.shape and not job.has_own_starts else jax.device_get(job.init)
+
+        for groups in in_rows(F * T, block.groups):
+            losses = [lanes.group(problem, group).loss for group in groups]
+            loss, start = self._stacked(losses, problem.loss), init
+            for own in strengths:
+                if self.found is not None and not self.clock.left:
+                    return
+                numbers = lanes.number(groups[:, None], own[None, :]).reshape(block.shape)
+                penalty = self._stacked([penalties[k] for k in own], problem.penalty)
+                if job.init and (block.shape or job.has_own_starts):
+                    start = self._starts(init, numbers)
+                lanes_problem = problem.replace(loss=loss, penalty=penalty)
+                axes = _axes(lanes_problem, problem, block)
+                found = self._solve_block(lanes_problem, axes, stages, start, numbers)
+                self._recover(found.status, groups, own)
+                self.lane_bar.finish(numbers, found.gap)
+                if job.is_chained:
+                    start = _next_start(start, found, stages[-1], block)
+
+    def result(self) -> Solution | None:
+        """What has been found, on the device and in the caller's shapes."""
+        found, shape = self.found, self.job.lanes.shape
+        self.lane_bar.close()
+        self.epoch_bar.close(None if found is None or shape else found.gap)
+        if found is None:
+            return None
+        if shape:
+            found = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found)
+        return self._placed(padding.trimmed(found, self.n))
+
+    def _solve_block(
+        self, problem: Problem, axes: Any, stages: Any, saved: Mapping[str, Any], numbers: Any
+    ) -> Solution:
+        """Takes the stages in turn. Each one's result is stored, in case the next is cut short."""
+        job, found = self.job, None
+        for method in stages:
+            if found is not None and is_final(found, job.options.epochs).all():
+                break
+            found = self._stage(problem, axes, method, job.tol, saved, found, job.options.block)
+            self._store(found, numbers)
+        assert found is not None
+        return found
+
+    def _stage(
+        self,
+        problem: Problem,
+        axes: tuple[str, ...] | None,
+        method: Method[Any],
+        tol: Any,
+        saved: Mapping[str, Any],
+        before: Solution | None,
+        block: Block,
+    ) -> Solution:
+        """One method on one block, from the `saved` start or else from the solution `before`."""
+        job, options = self.job, self.job.options._replace(block=block)
+        earlier = None if before is None else Earlier.of(before, options.epochs)
+        if before is not None and earlier is not None and not self.clock.left:
+            return before.replace(status=_stopped(earlier.status))
+        leaves, tree = jax.tree.flatten((problem, method, tol, job.key, np.int32(options.epochs)))
+        axes = (axes or ()) + ("",) * (len(leaves) - len(axes or ()))
+        static = options._replace(epochs=0, progress=False)
+        compiler = compiler_options(problem, self.count if block.shape else 1)
+        key = tree, tuple(map(jax.typeof, leaves)), axes, static, str(compiler), self._device
+        with self.clock.compiling():
+            pieces = kept(key, lambda: Pieces(tree, leaves, axes, static, compiler))
+        # The forms depend on the loss alone, so the strengths of a group share them.
+        if (
+            self._prepared[0] is not pieces
+            or self._prepared[1] is not problem.loss
+            or not pieces.keeps_penalty
+        ):
+            self._prepared = pieces, problem.loss, pieces.prepare(leaves)
+        saved, compare = (saved, bool(job.init)) if before is None else (before.state, False)
+        start = pieces.start_from(saved, earlier, compare)
+        length = min(options.epochs, LONGEST_HISTORY)
+        history = np.full((*block.shape, length, 3), np.nan, problem.loss.dtype)
+        history = history if earlier is None else earlier.history
+        found = self._loop(pieces, (leaves, self._prepared[2]), start, history)
+        if before is None:
+            return found
+        return recovery.by_lane(is_final(before, options.epochs), before, found)
+
+    def _loop(self, pieces: Pieces, data: Any, start: Start, history: np.ndarray) -> Solution:
+        """The loops of `Search.run`, with a look at the clock after each slice of epochs."""
+        progress, tests = pieces.start(*data, start)
+        epochs, status = np.asarray(start.earlier.epochs), np.asarray(start.earlier.status)
+        while (status == RUNNING).any():
+            more = True
+            while more:
+                begun, count = time.perf_counter(), self.pace if self.clock.left else 1
+                progress, found = pieces.advance(*data, progress, tests, np.int32(count))
+                first, (epochs, needed, rows) = epochs, map(np.asarray, found)
+                for lane in np.ndindex(epochs.shape):
+                    places = np.minimum(np.arange(first[lane], epochs[lane]), history.shape[-2] - 1)
+                    history[lane][places] = rows[lane][: len(places)]
+                if taken := (epochs - first).max():
+                    self.epoch_bar.update(epochs, rows[..., taken - 1, 1])
+                    each = (time.perf_counter() - begun) / taken
+                    self.pace = int(min(max(SLICE_SECONDS / each, 1), SLICE))
+                more = bool(needed.any() and self.clock.left)
+            stop = np.bool_(not self.clock.left)
+            progress, tests, leaves = pieces.judge(*data, progress, tests, stop)
+            solution = pieces.solution(leaves)
+            status = np.asarray(solution.status)
+            if stop or not self.clock.left:
+                # A run has no status of its own for being unfinished.
+                status = _stopped(np.where(needed & (status == Status.MAX_EPOCHS), RUNNING, status))
+        solution = solution.replace(
+            status=status, epochs=epochs, history=History(*np.moveaxis(history, -1, 0))
+        )
+        return with_result(solution, solution.objective, solution.gap)
+
+    def _recover(self, status: Any, groups: np.ndarray, strengths: np.ndarray) -> None:
+        """Finishes in float64 each lane of the block that has stalled in float32."""
+        job, lanes = self.job, self.job.lanes
+        stalled = np.reshape(status == Status.STALLED, (len(groups), len(strengths)))
+        if not stalled.any() or not recovery.can_widen(job.problem, job.method, job.tol):
+            return
+
+        def go_on(problem: Problem, tol: Any, before: Solution) -> Solution:
+            return self._stage(problem, None, job.stages()[-1], tol, {}, before, Block())
+
+        for group, strength in {(groups[g], strengths[s]) for g, s in np.argwhere(stalled)}:
+            if not self.clock.left:
+                return
+            problem = lanes.at_strength(lanes.group(job.problem, group), strength)
+            number = lanes.number(group, strength)
+            found: Any = self.found[number] if lanes.shape else self.found  # type: ignore[index]
+            self._store(recovery.finish_in_float64(problem, found, job.tol, go_on), number)
+            self.tried.add(recovery.FLOAT64)
+
+    def _store(self, found: Solution, numbers: Any) -> None:
+        if not self.job.lanes.shape:
+            self.found = found
+            return
+
+        def never_begun(leaf: Any) -> np.ndarray:
+            shape = self.count, *leaf.shape[np.ndim(numbers) :]
+            return np.full(shape, np.nan if leaf.dtype.kind == "f" else 0, leaf.dtype)
+
+        if self.found is None:
+            blank = jax.tree.map(never_begun, found)
+            blank.status[:], blank.gap[:] = Status.TIME_LIMIT, np.inf
+            self.found = blank
+        for every, own in zip(jax.tree.leaves(self.found), jax.tree.leaves(found), strict=True):
+            every[numbers] = own
+
+    def _starts(self, init: Mapping[str, Any], numbers: np.ndarray) -> dict[str, Any]:
+        """The part of the user's `init` for the lanes with these numbers."""
+        if not self.job.has_own_starts:
+            return {name: np.broadcast_to(a, numbers.shape + a.shape) for name, a in init.items()}
+        rank = len(self.job.lanes.shape)
+        return {name: a.reshape(self.count, *a.shape[rank:])[numbers] for name, a in init.items()}
+
+    def _shared(self, method: Method[Any]) -> Problem:
+        """The problem with X in the form that the lanes of a block share."""
+        leaves, tree = jax.tree.flatten((self.job.problem, self.job.lanes.mean_weights()))
+
+        def build() -> tuple[Program, Recipe]:
+            def new_leaves(leaves: Any) -> Any:
+                shared = with_shared_data(*tree.unflatten(leaves), method.centres, False, True)
+                return recipe.new_leaves(shared, leaves)
+
+            recipe = Recipe()
+            program = Program(new_leaves, leaves, options=None)
+            program.compiled.result()
+            return program, recipe
+
+        with self.clock.compiling():
+            key = tree, tuple(map(jax.typeof, leaves)), method.centres, self._device
+            program, recipe = kept(key, build)
+        return recipe.tree(leaves, program(leaves))
+
+    def _stacked(self, parts: list[Any], original: Any) -> Any:
+        """The parts as one record. Only the arrays that are not the `original`'s gain an axis."""
+        if parts[0] is original:
+            return original
+        shared = set(map(id, jax.tree.leaves(original)))
+
+        def leaf(*own: Any) -> Any:
+            return own[0] if len(own) == 1 or id(own[0]) in shared else np.stack(own)
+
+        return self._placed(jax.tree.map(leaf, *parts))
+
+    def _placed(self, tree: Any) -> Any:
+        """The tree with its NumPy arrays moved to the job's device."""
+        leaves, structure = jax.tree.flatten(tree)
+        places = [k for k, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)]
+        if not places:
+            return tree
+        moved = inputs.beside(self.anchor, [leaves[k] for k in places])
+        for k, leaf in zip(places, moved, strict=True):
+            leaves[k] = leaf
+        return structure.unflatten(leaves)
+
+    @property
+    def _device(self) -> Any:
+        return None if self.anchor is None else self.anchor.device
+
+
+def _axes(stacked: Problem, original: Problem, block: Block) -> tuple[str, ...] | None:
+    """For each leaf of a block's problem, the name of the axis that it has gained, if any."""
+    if not block.shape:
+        return None
+    shared = set(map(id, jax.tree.leaves(original)))
+    by_group = set(map(id, jax.tree.leaves(stacked.loss)))
+    names = "strengths" * (block.strengths > 1), "groups" * (block.groups > 1)
+    leaves = jax.tree.leaves(stacked)
+    return tuple("" if id(leaf) in shared else names[id(leaf) in by_group] for leaf in leaves)
+
+
+def _stopped(status: Any) -> np.ndarray:
+    return np.where(status == RUNNING, np.int32(Status.TIME_LIMIT), status).astype(np.int32)
+
+
+def _next_start(
+    start: Mapping[str, Any], found: Solution, method: Method[Any], block: Block
+) -> Mapping[str, Any]:
+    """For each group, the state of its weakest lane that converged, or else the same start."""
+    state, converged = method.warm_start(dict(found.state)), np.asarray(found.converged)
+    if not block.shape:
+        return state if converged else start
+    converged = converged.reshape(block.groups, block.strengths)
+    last, some = block.strengths - 1 - converged[:, ::-1].argmax(axis=1), converged.any(axis=1)
+    if not (start or some.all()):
+        return start
+
+    def chosen(name: str) -> np.ndarray:
+        values = np.asarray(state[name])
+        by_group = values.reshape(converged.shape + values.shape[len(block.shape) :])
+        new = np.repeat(by_group[np.arange(block.groups), last][:, None], block.strengths, 1)
+        if start:
+            new[~some] = start[name].reshape(by_group.shape)[~some]
+        return new.reshape(values.shape)
+
+    return {name: chosen(name) for name in state}
