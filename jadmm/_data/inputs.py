@@ -194,8 +194,11 @@ def check_finite(array: Any, name: str) -> None:
     """Refuses NaN and inf in concrete data."""
     if is_traced(array) or not jnp.issubdtype(array.dtype, jnp.floating):
         return
-    with jax.ensure_compile_time_eval():
-        if isinstance(array, jax.Array) and _sums_to_finite(array):
+    if isinstance(array, jax.Array) and is_on_host(array):
+        array = np.asarray(array)  # NumPy compiles nothing for a new shape
+    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        # A sum needs no mask of the array's size.
+        if _sums_to_finite(array) if isinstance(array, jax.Array) else np.isfinite(array.sum()):
             return
         position = first_where(~namespace(array).isfinite(array))
         if position is not None:

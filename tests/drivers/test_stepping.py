@@ -119,7 +119,7 @@ def test_lanes_that_never_began_say_so_and_can_be_taken_up_again():
 
 
 def test_time_limits_that_cannot_be_kept():
-    with pytest.raises(ValueError, match="time_limit.*transformation"):
+    with pytest.raises(ValueError, match=r"time_limit.*transformation"):
         jax.jit(lambda problem: jadmm.solve(problem, time_limit=1))(CASE.problem())
     for bad in (-1, np.nan, "soon", [1, 2], True):
         with pytest.raises((ValueError, TypeError), match="time_limit must be"):
