@@ -269,6 +269,7 @@ def cox(
     times: Any,
     events: Any,
     *,
+    entry: Any = None,
     ties: str = "efron",
     strata: Any = None,
     l2: Any = 0.0,
@@ -282,19 +283,26 @@ def cox(
 
     Args:
         X: (n, d).
-        times: (n,), from 0 up: when the event came, or the row was censored.
+        times: (n,), from 0 up: when the event came, or the row was censored. Times that
+            differ only by rounding tie.
         events: (n,): 1 for an event, and 0 if censored.
+        entry: (n,), each before its row's time. A row is at risk at the times s with
+            entry < s <= time. That gives late entry, and covariates that change with time, as one
+            row for each period. By default a row is at risk from the start.
         ties: "efron" or "breslow". Efron's rule counts the rows in a tie, so under it a weight of 2
             is not the same as a repeated row.
-        strata: (n,) labels of any kind. Each stratum has its own baseline.
+        strata: (n,) labels of any kind, tuples too, or a table whose rows are the labels. Each
+            stratum has its own baseline.
         l2: As for every loss.
         weights: (n,).
         offset: (n,).
 
     >>> round(float(cox([[1.0], [0.0]], [3.0, 5.0], [1, 0]).value([0.0])), 4)  # log(2) / 2
     0.3466
+    >>> float(cox([[1.0], [0.0]], [3.0, 5.0], [1, 0], entry=[0.0, 4.0]).value([0.0]))  # no rival
+    0.0
     """
-    return cox_loss(X, times, events, ties, strata, l2, weights, offset)
+    return cox_loss(X, times, events, entry, ties, strata, l2, weights, offset)
 
 
 def glm(

@@ -12,7 +12,7 @@ from .._data import as_rows, inputs
 from ._cox import Cox
 from ._family import Family
 from ._linear import LinearLoss
-from ._risk_sets import risk_sets
+from ._survival_data import risk_sets
 
 
 def linear_loss(
@@ -26,7 +26,7 @@ def linear_loss(
     offset: Any,
     many: bool = False,
 ) -> LinearLoss:
-    """`name` is what messages call the targets, which may be a matrix if `many` is set."""
+    """The loss of a family. Messages call the targets `name`; `many` lets them be a matrix."""
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False; found {intercept!r}")
     listed = isinstance(targets, list | tuple)  # Python's numbers have no width of their own
@@ -56,12 +56,20 @@ def linear_loss(
 
 
 def cox_loss(
-    X: Any, times: Any, events: Any, ties: Any, strata: Any, l2: Any, weights: Any, offset: Any
+    X: Any,
+    times: Any,
+    events: Any,
+    entry: Any,
+    ties: Any,
+    strata: Any,
+    l2: Any,
+    weights: Any,
+    offset: Any,
 ) -> Cox:
     rows = as_rows(X, "X")
     n, dtype = inputs.count(rows.shape[0], "the number of rows of X"), rows.dtype
     l2, shares, total = common_fields(l2, weights, n, dtype)
-    sets = risk_sets(times, events, strata, ties, shares, n, dtype)
+    sets = risk_sets(times, events, entry, strata, ties, shares, n, dtype)
     offset = None if offset is None else _offset(offset, (n,), dtype)
     return Cox(l2, shares, total, rows, sets, offset, weighed=None, is_centred=False)
 

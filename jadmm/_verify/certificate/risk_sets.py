@@ -6,11 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg import divide, total
-from ...losses._cox import RiskCurvature
+from ...losses._cox_curvature import RiskCurvature
 
 
 class RiskSlopes(NamedTuple):
-    """As `repair.Slopes`, but r holds the shift X v that has moved the slopes from those at x."""
+    """The counterpart of `repair.Slopes` for a loss whose rows are not independent.
+
+    Its r is not the slopes themselves, but the shift X v that has moved them from those at x.
+    """
 
     curvature: RiskCurvature
     value: Array  # f at x
@@ -18,7 +21,7 @@ class RiskSlopes(NamedTuple):
 
     @property
     def first(self) -> Array:
-        return jnp.zeros_like(self.curvature.rows)
+        return jnp.zeros_like(self.curvature.bounds)
 
     @property
     def diagonal(self) -> Array:
