@@ -111,6 +111,17 @@ def test_draws_of_rare_kinds(name, seeds, solvable):
         assert not outcome.wrong and not (solvable and outcome.missed), outcome
 
 
+@pytest.mark.parametrize(
+    "seeds",
+    [[79, 182, 233, 383, 469, 981, 1052], [75, 680, 738, 898, 1910]],
+    ids=["rounding outweighs tol times a tiny objective", "the iterate overshoots for many epochs"],
+)
+def test_a_hinge_does_not_stall_under_jit(seeds):
+    structure = Structure.named("dense-hinge-l1-graph-intercept")
+    for outcome in (outcome for seed in seeds for outcome in trial(structure, seed, jit=True)):
+        assert outcome.converged and not outcome.wrong, outcome
+
+
 def test_each_path_meets_offsets_warm_starts_and_both_dtypes():
     every = structures()
     assert [Structure.named(str(each)) for each in every] == every

@@ -15,6 +15,7 @@ from jax.lax import stop_gradient
 
 from ..._base import control
 from ..._base.pytree import choose
+from ..._base.settings import ROUNDING_UNITS
 from ..._kkt import Beta, Factor, blank, from_all_rows
 from ..._kkt.beta import groups_of
 from ..._linalg import divide, epsilon, rounded
@@ -22,7 +23,7 @@ from ..._problem import Point, Problem
 from ..._verify.report import decrement
 from ...losses._base import Snapshot
 from ...losses._curvature import RowCurvature
-from ...losses._kinked import kinked_loss
+from ...losses._kinked import Hinge, kinked_loss
 from ...losses._linear import LinearLoss
 from .._base import State
 from . import barrier
@@ -124,10 +125,8 @@ class EnvelopeNewton(ProxNewton):
                 _Split(iterate, Kinks((v - (p := jnp.clip(v, 0, 1))) / W, p, W), distances),
             ), None
 
-        start, count = (
-            _Split(first, state.kinks, loss.distances(loss.predict(state.z))),
-            STEPS[self.rule],
-        )
+        distances = loss.distances(loss.predict(state.z)) - _clearance(loss, state)
+        start, count = _Split(first, state.kinks, distances), STEPS[self.rule]
         second_half = (np.arange(count) >= count // 2).astype(W.dtype)
         before, (last, kinks, distances) = control.scan(step, (start, start), second_half)[0]
         squares = W * ((kinks.y - before.kinks.y) ** 2 + (kinks.y - distances) ** 2)
@@ -152,22 +151,48 @@ class _Split(NamedTuple):
 def _followed(
     problem: Problem, state: NewtonState, point: Point, Az: Array
 ) -> tuple[NewtonState, Array]:
-    """The state with x at z, unless that costs more than the allowance, and the rows' error."""
+    """The state with x moved towards ADMM's iterate z, and the rows' Fenchel-Young gap at z.
+
+    z can lie far above the objective at x for many epochs, while the slopes of the rows that it has
+    carried across their kinks catch up. x then goes only as far as half the allowance pays for, and
+    spends that half. If it stood still, the solve would be taken for stalled.
+    """
     assert state.kinks is not None
-    loss, (z, y, dual) = kinked_loss(problem.loss), point
+    loss, (z, y, dual), old = kinked_loss(problem.loss), point, state.snapshot
     t, slopes = loss.predict(z), state.kinks.slopes(loss)
-    found = Snapshot(z, t, stop_gradient(loss.value_at(z, t)), z)
-    rise = (
-        found.value + problem.penalty_value(Az, y) - objective_at(problem, state.snapshot, state.y)
-    )
+    at_z = loss.value_at(z, t) + problem.penalty_value(Az, y)
+    rise = stop_gradient(at_z) - objective_at(problem, old, state.y)
     worse = ~(rise <= state.allowance) & problem.is_composite
-    x, t_kept, value, _ = choose(worse, state.snapshot, found)
-    snapshot = Snapshot(x, t_kept, value, loss.pull_back(slopes) + loss.ridge * x)
+    # By convexity, a fraction of the move costs at most that fraction of the rise.
+    allowance = jnp.where(worse, state.allowance / 2, state.allowance)
+    fraction = rounded(jnp.where(worse & (rise > 0), divide(allowance, rise), 0))
+    nearer = old.x + fraction * (z - old.x), old.predictions + fraction * (t - old.predictions)
+    x, at_x = choose(worse, nearer, (z, t))
+    value = stop_gradient(loss.value_at(x, at_x))
+    snapshot = Snapshot(x, at_x, value, loss.pull_back(slopes) + loss.ridge * x)
     gaps = loss.mean(loss.family.fenchel_gap(loss.with_offset(t), slopes, loss.targets))
-    new = state.replace(
-        x=loss.to_user(x), y=y, dual=dual, z=z, snapshot=snapshot, trust=jnp.inf * state.trust
-    )
+    new = state.replace(x=loss.to_user(x), y=y, dual=dual, z=z, snapshot=snapshot)
+    new = new.replace(allowance=allowance, trust=jnp.inf * state.trust)
     return new, stop_gradient(jnp.abs(gaps) + jnp.where(worse, rise, 0))
+
+
+def _clearance(loss: LinearLoss, state: NewtonState) -> Array | float:
+    """The signed distance from its kink at which each row is held, if it is held at all.
+
+    Rounding x can push a row that is exactly on the hinge's kink to the side where it has a loss.
+    On nearly separable data that alone can exceed tol times the objective. Holding the row just
+    inside the flat side costs only its slope times the distance. The cheaper one is taken.
+    """
+    if not isinstance(loss.family, Hinge):  # no other kink has a flat side
+        return 0.0
+    loss, state = stop_gradient((loss, state))
+    assert state.kinks is not None
+    eps, intercept = epsilon(state.z), loss.split(state.x)[1]
+    by_row = eps * (jnp.sqrt(loss.design.squares_matvec(state.z**2)) + 1)
+    common = eps * jnp.abs(intercept)
+    distance = 2 * (ROUNDING_UNITS * by_row + common)
+    cheaper = jnp.abs(state.kinks.slopes(loss)) * distance < (by_row + common) / 2
+    return jnp.where(cheaper, loss.targets * rounded(distance), 0)
 
 
 def _low(loss: Any) -> Array:
