@@ -19,6 +19,7 @@ from jax import Array
 
 from .._base.mesh import compiler_shards, is_spread
 from .._base.pytree import is_traced
+from .tables import as_pandas
 
 MAX_INDEX = np.iinfo(np.int32).max
 REAL = (int, float, np.integer, np.floating, np.bool_)
@@ -49,6 +50,7 @@ def _host_numbers(value: Any, name: str) -> np.ndarray:
         raise TypeError(f"{name} must hold numbers; found None")
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them")
+    value = as_pandas(value, name)
     refuse_times(value, name)
     if _mixes_numeric_columns(value):
         return value.to_numpy(dtype=float, na_value=np.nan)
