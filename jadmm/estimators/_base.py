@@ -15,13 +15,16 @@ from sklearn.utils.validation import check_is_fitted, check_X_y, column_or_1d, v
 
 from .._data import inputs
 from .._data.convert import checked_csr, is_scipy_sparse
+from .._data.tables import as_pandas
 from .._verify.certificate import default_tol
 from . import _factors, _summary
 from ._graph import Graph, check_learnable, given_graph, learned_graph, unweighted
 from ._losses import HostLoss, RowLoss
-from ._model import Fits, Model
-from ._padding import padded_rows, working_dtype
-from ._penalty import Penalty, divided, units
+from ._model import ConvergenceWarning, Fits, Model, placed
+from ._padding import working_dtype
+from ._penalty import Penalty
+from ._separation import MOST_NAMES, unbounded
+from ._units import Columns
 
 FORMATS: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
@@ -37,9 +40,10 @@ class Data(NamedTuple):
 
 
 class GraphGuided(BaseEstimator, ABC):
-    """The fitted attributes are NumPy's, so that a pickle depends on no version of JAX."""
+    """The base of every estimator. Fitted attributes are NumPy's, so a pickle needs no JAX."""
 
     # Not a parameter: `SelectFromModel` reads it, and then keeps the coefficients that are not 0.
+    # It takes `coef_` to have one entry for each column of X, so it cannot select among factors.
     penalty = "l1"
 
     l2: float
@@ -51,6 +55,8 @@ class GraphGuided(BaseEstimator, ABC):
     positive: bool
     factors: Any
     unpenalised: Any
+    penalty_factors: Any
+    handle_unknown: str
     standardize: bool
     graph_alpha: float
     tol: float | None
@@ -59,12 +65,13 @@ class GraphGuided(BaseEstimator, ABC):
     _has_offset = False
     _levels: Mapping[int, list[Any]] = MappingProxyType({})
     _penalised: np.ndarray | None = None
+    _column_means: np.ndarray | None = None
 
     @abstractmethod
     def _loss_and_targets(
         self, y: np.ndarray, sample_weight: np.ndarray
     ) -> tuple[HostLoss, np.ndarray]:
-        """The targets have shape (T, n, k), for T linear models with k outputs each."""
+        """The loss, and targets of shape (T, n, k) for T linear models with k outputs each."""
 
     @abstractmethod
     def _shaped(self, coef: np.ndarray, intercept: np.ndarray) -> tuple[Any, Any]:
@@ -88,16 +95,47 @@ class GraphGuided(BaseEstimator, ABC):
         columns = columns if listed else [] if columns is None else [columns]
         return [_factors.place_of(c, argument, self.n_features_in_, self._names) for c in columns]
 
+    def _penalty_factors(self) -> np.ndarray:
+        """One factor for each of X's columns. It is 0 for those in `unpenalised`."""
+        d, name = self.n_features_in_, "penalty_factors"
+        given, factors = as_pandas(self.penalty_factors, name), np.ones(d)
+        if hasattr(given, "iloc") and any(isinstance(key, str) for key in given.index):
+            given = dict(given)  # a Series need not list the names in X's order
+        if isinstance(given, Mapping):
+            for j, factor in _factors.by_place(given, name, d, self._names).items():
+                factors[j] = setting(factor, f"{name} for column {_factors.label(j, self._names)}")
+        elif given is not None:
+            values = np.asarray(inputs.numbers(given, name), float)
+            if values.shape != (d,):
+                raise ValueError(
+                    f"{name} must be a dict, or have shape ({d},): one number for each column of "
+                    f"X, where a factor is one column. Found shape {values.shape}"
+                )
+            for j in np.flatnonzero(~(values >= 0) | np.isinf(values)):
+                setting(values[j], f"{name} for column {_factors.label(j, self._names)}")
+            factors[:] = values
+        factors[self._places(self.unpenalised, "unpenalised")] = 0
+        return factors
+
+    @property
+    def _allows_unknown(self) -> bool:
+        if not (isinstance(self.handle_unknown, str) and self.handle_unknown in ("error", "mean")):
+            raise ValueError(
+                f'handle_unknown must be "error" or "mean"; found {self.handle_unknown!r}'
+            )
+        return self.handle_unknown == "mean"
+
     def _encoded(self, X: Any, y: Any, implied: dict[int, Any]) -> tuple[Any, dict[int, Any]]:
         """X with a column for each level, and each factor's edges."""
-        table, given = _factors.as_table(X), self.factors or {}
+        table = _factors.as_table(X)
         validate_data(self, X, y, skip_check_array=True)
-        kinds = implied | dict(zip(self._places(given, "factors"), given.values(), strict=True))
-        for j in self._places(self.unpenalised, "unpenalised"):
+        given = _factors.by_place(self.factors or {}, "factors", self.n_features_in_, self._names)
+        kinds = implied | given
+        for j in np.flatnonzero(self._penalty_factors() == 0).tolist():
             if isinstance(kinds.get(j), str) and kinds[j] == "nominal":
                 kinds[j] = "ordered"  # its edges will be dropped, so it needs no limit on them
         self._levels, edges = _factors.find_levels(table, kinds, self._names)
-        return _factors.encoded(table, self._levels, self._names), edges
+        return _factors.encoded(table, self._levels, self._names)[0], edges
 
     def _checked(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
         if not (self.factors is None or isinstance(self.factors, Mapping)):
@@ -105,12 +143,19 @@ class GraphGuided(BaseEstimator, ABC):
                 f"factors must be None, or a dict from columns to {_factors.KINDS}; "
                 f"found {self.factors!r}"
             )
+        _ = self._allows_unknown  # a wrong value is refused now, and not only in `predict`
         if self._learns_graph:
             check_learnable(getattr(X, "shape", ()))  # before X is converted
+        X, y = as_pandas(X, "X"), as_pandas(y, "y")
         if is_scipy_sparse(X):  # SciPy would sort the caller's own arrays, at the first chance
             X = checked_csr(X, "X")
         # NaN in X is left to the core, which says where it is.
-        regressor = is_regressor(self)
+        if regressor := is_regressor(self):
+            inputs.refuse_times(y, "y")
+        elif hasattr(y, "isna") and (gap := inputs.first_where(np.asarray(y.isna()))):
+            raise ValueError(
+                f"y has a missing value at row {gap[0]}; drop the rows with NaN or None"
+            )
         options = {"y_numeric": regressor, "multi_output": regressor, "ensure_all_finite": False}
         if (implied := _factors.implied_factors(X)) or self.factors:
             X, level_edges = self._encoded(X, y, implied)
@@ -129,6 +174,7 @@ class GraphGuided(BaseEstimator, ABC):
             if offset is None
             else checked_offset(offset, y.shape[: 1 if self.loss == "cox" else 2])
         )
+        self._column_means = weights / weights.sum() @ X if self._levels else None
         return Data(X, y, weights, offset, level_edges)
 
     def _model(self, data: Data) -> Model:
@@ -150,21 +196,18 @@ class GraphGuided(BaseEstimator, ABC):
         starts = _factors.first_places(self._levels, self.n_features_in_)
         owners = np.repeat(np.arange(self.n_features_in_), np.diff(starts))
         numeric = ~np.isin(owners, list(self._levels))
-        free = np.isin(owners, self._places(self.unpenalised, "unpenalised"))
-        standardized = numeric & switch(self.standardize, "standardize")
-        X = X.astype(dtype, copy=False)
-        with np.errstate(invalid="ignore"):  # NaN and inf are refused next
-            unit = units(X, sample_weight, standardized, free, settings["l2"])
-        X = X if unit is None else divided(X, unit)
-        try:
-            rows = padded_rows(X)
-        except ValueError as error:
-            raise ValueError(f"{error}. The estimators take no NaN or inf") from None
-        graph = self._graph(data, starts, numeric)
-        self.edges_, self.edge_weights_ = graph = graph.only(~free[graph.edges].any(axis=1))
         first = ~numeric & np.isin(np.arange(len(owners)), starts)
-        penalty = Penalty.of(graph, numeric & ~free, first, sparsity)
-        return Model(loss, X, unit, rows, targets, offset, penalty, **settings)
+        factors = self._penalty_factors()[owners]
+        standardized = numeric & switch(self.standardize, "standardize")
+        columns = Columns(X.astype(dtype, copy=False), standardized, factors, settings.pop("l2"))
+        scaled, rows = placed(columns, sample_weight)
+
+        graph = self._graph(data, starts, numeric)
+        unpenalised = np.isin(owners, self._places(self.unpenalised, "unpenalised"))
+        kept = factors[graph.edges].any(axis=1) & ~unpenalised[graph.edges].any(axis=1)
+        self.edges_, self.edge_weights_ = graph = graph.only(kept)
+        penalty = Penalty.of(graph, numeric, first, sparsity, factors)
+        return Model(loss, columns, scaled, rows, targets, offset, penalty, **settings)
 
     def _graph(self, data: Data, starts: np.ndarray, numeric: np.ndarray) -> Graph:
         """The edges between coefficients: those of numeric columns, then those of each factor."""
@@ -191,16 +234,40 @@ class GraphGuided(BaseEstimator, ABC):
         self._penalised = fits.penalised[lane].copy() if self.standardize else None
         self.n_iter_ = int(fits.epochs[lane])
 
+    def _warn_if_unbounded(
+        self, model: Model, weights: np.ndarray, l1: float, fusion: float
+    ) -> None:
+        """Warns of the coefficients in `coef_` that have no finite optimum."""
+        if not (places := unbounded(model, np.atleast_2d(self.coef_), weights, l1, fusion)):
+            return
+        names = ", ".join(map(repr, self.coef_names_[places[:MOST_NAMES]]))
+        names += f" and {len(places) - MOST_NAMES} more" if len(places) > MOST_NAMES else ""
+        subject = "coefficient of {} has" if len(places) == 1 else "coefficients of {} have"
+        warnings.warn(
+            f"the {subject.format(names)} no finite optimum: the data are separated, so the loss "
+            "falls without end in a direction that no penalty holds, and coef_ shows only where "
+            "the solver stopped. Penalise, drop or merge what is named",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+
     def _predictions(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        if self._levels:
-            table = _factors.as_table(X)
-            validate_data(self, X, reset=False, skip_check_array=True)
-            X = _factors.encoded(table, self._levels, self._names)
-        else:
+        X = as_pandas(X, "X")
+        if not self._levels:
             inputs.refuse_times(X, "X")
-            X = validate_data(self, X, reset=False, **FORMATS)
-        return X @ self.coef_.T + self.intercept_
+            return validate_data(self, X, reset=False, **FORMATS) @ self.coef_.T + self.intercept_
+        table = _factors.as_table(X)
+        validate_data(self, X, reset=False, skip_check_array=True)
+        X, unknown = _factors.encoded(table, self._levels, self._names, self._allows_unknown)
+        predictions = X @ self.coef_.T + self.intercept_
+        starts = _factors.first_places(self._levels, self.n_features_in_)
+        for j in (j for j, rows in unknown.items() if len(rows)):
+            if self._column_means is None:
+                raise ValueError('handle_unknown="mean" needs a model that this release has fitted')
+            own = slice(starts[j], starts[j + 1])
+            predictions[unknown[j]] += self.coef_[..., own] @ self._column_means[own]
+        return predictions
 
     @property
     def _entries(self) -> list[tuple[Any, Any]]:
@@ -265,6 +332,8 @@ class OneStrength(GraphGuided):
             fits = model.fit(weights[None, :], np.array([l1]), np.array([fusion]), start)
         self._keep(fits, (0, 0), data, weights)
         self._start = fits.start
+        self._warn_if_unbounded(model, weights, l1, fusion)
+        model.warn_if_short([fits])
         if not fits.coef.any():
             with precision_for(data.X):
                 least = model.zeroing_strength(weights, fusion, (1, 1))

@@ -1,5 +1,6 @@
 """Logistic regression, the softmax and the SVM with the graph-guided penalty."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,8 +11,8 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._base.settings import MAX_EPOCHS
-from ._base import GraphGuided, OneStrength, setting
-from ._cross_validation import CrossValidated
+from ._base import Data, GraphGuided, OneStrength, setting
+from ._cross_validation import CrossValidated, Fold
 from ._losses import Hinge, HostLoss, HuberHinge, Logistic, Multinomial
 
 LOSSES = {loss.name: loss for loss in (Logistic(), Multinomial(), Hinge(), HuberHinge())}
@@ -106,10 +107,15 @@ class GraphGuidedClassifier(OneStrength, Classifier):
         fusion: The factor on `l1` for their differences along edges.
         positive: Whether to keep every coefficient at or above 0.
         factors: A dict from column names or numbers to "nominal" (every pair of levels is an edge),
-            "ordered" (neighbouring levels are) or a list of pairs of levels. A DataFrame's category
+            "ordered" (neighbouring levels are) or a list of pairs of levels. A table's category
             and text columns need no entry. Each level has a coefficient, the first of them is 0,
             and `sparsity` leaves them alone.
         unpenalised: Names or numbers of columns that neither `l1` nor `l2` touches.
+        penalty_factors: One number for each column of X, or a dict by name or number with 1 for
+            the rest. It multiplies that column's share of the `l1` and `l2` terms, and a factor's
+            edges. An edge between numeric columns takes the mean of its two. They are not rescaled.
+        handle_unknown: What a level that `fit` never knew of gets: an "error", or the "mean" of
+            its factor's coefficients over the training rows, weighted by `sample_weight`.
         standardize: Whether `l1` and `l2` act on each numeric column's coefficient times its
             standard deviation. `coef_` keeps X's units.
         class_weight: None, "balanced" or a dict from labels to factors on their rows' weights.
@@ -148,6 +154,8 @@ class GraphGuidedClassifier(OneStrength, Classifier):
         positive: bool = False,
         factors: Any = None,
         unpenalised: Any = (),
+        penalty_factors: Any = None,
+        handle_unknown: str = "error",
         standardize: bool = False,
         class_weight: Any = None,
         graph_alpha: float = 0.1,
@@ -165,6 +173,8 @@ class GraphGuidedClassifier(OneStrength, Classifier):
         self.positive = positive
         self.factors = factors
         self.unpenalised = unpenalised
+        self.penalty_factors = penalty_factors
+        self.handle_unknown = handle_unknown
         self.standardize = standardize
         self.class_weight = class_weight
         self.graph_alpha = graph_alpha
@@ -183,7 +193,8 @@ class GraphGuidedClassifierCV(CrossValidated, Classifier):
         fusion: One factor, or a list of U to choose from.
         ratio: That grid's last strength over its first.
         cv: A number of stratified folds (5 by default), a splitter or a list of index pairs.
-        scoring: A scikit-learn scorer or its name; by default, accuracy.
+        scoring: A scikit-learn scorer or its name; by default, accuracy. A warning says when
+            accuracy cannot tell the chosen fit from predicting the commonest class.
         criterion: "cv" takes the best mean score. "one_se" takes, at that fusion, the largest l1
             whose mean is within one standard error of it. "aic", "bic" and "loo" (approximate
             leave-one-out) are those of `jadmm.selection`, and use neither `cv` nor `scoring`.
@@ -192,8 +203,9 @@ class GraphGuidedClassifierCV(CrossValidated, Classifier):
         l1s_: (S,) strengths, descending.
         scores_: (folds, S) held-out scores, or (folds, U, S) for a list of fusions. Without
             folds it has one row: the negated criterion.
-        l1_: The chosen strength; of ties, the largest. `coef_` is fitted with it to all rows.
-        fusion_: The chosen fusion; of ties at that strength, the largest.
+        l1_: The chosen strength, with which `coef_` is fitted to all rows. Of equal scores the
+            lowest held-out loss wins, and then the largest strength.
+        fusion_: The chosen fusion; of ties that remain, the largest.
         coef_path_: (S, *coef_.shape): the fit to all rows at each of `l1s_`, with `fusion_`.
         intercept_path_: (S, *intercept_.shape).
 
@@ -216,6 +228,8 @@ class GraphGuidedClassifierCV(CrossValidated, Classifier):
         positive: bool = False,
         factors: Any = None,
         unpenalised: Any = (),
+        penalty_factors: Any = None,
+        handle_unknown: str = "error",
         standardize: bool = False,
         ratio: float = 1e-3,
         cv: Any = None,
@@ -236,6 +250,8 @@ class GraphGuidedClassifierCV(CrossValidated, Classifier):
         self.positive = positive
         self.factors = factors
         self.unpenalised = unpenalised
+        self.penalty_factors = penalty_factors
+        self.handle_unknown = handle_unknown
         self.standardize = standardize
         self.ratio = ratio
         self.cv = cv
@@ -248,6 +264,27 @@ class GraphGuidedClassifierCV(CrossValidated, Classifier):
 
     def _default_scoring(self) -> Any:
         return "accuracy"
+
+    def _check_choice(self, data: Data, folds: list[Fold], score: float) -> None:
+        """Warns if the accuracy is within a standard error of always predicting one class."""
+        if not (self.scoring is None or self.scoring == "accuracy"):
+            return
+        held = data.sample_weight * (sum(np.bincount(f.test, minlength=len(data.y)) for f in folds))
+        totals = np.bincount(np.unique(data.y, return_inverse=True)[1], held)
+        constant, weights = totals.max() / totals.sum(), data.sample_weight[held > 0]
+        error = np.sqrt(constant * (1 - constant) * (weights @ weights)) / weights.sum()
+        if score <= constant + error:
+            warnings.warn(
+                f"accuracy cannot tell the chosen fit from a constant: it scores {score:.4f}, and "
+                f"always predicting the commonest class scores {constant:.4f}. Choose l1 by "
+                f'scoring="{"neg_log_loss" if hasattr(self, "predict_proba") else "roc_auc"}" or '
+                'by "balanced_accuracy"',
+                UserWarning,
+                stacklevel=4,
+            )
+
+    def _split_labels(self, y: np.ndarray) -> np.ndarray:
+        return y
 
     def _fold_weights(self, y: np.ndarray, weights: np.ndarray, train: np.ndarray) -> np.ndarray:
         # With no weight at all, a rare class's intercept would fall without end. With less than

@@ -10,6 +10,7 @@ import scipy.sparse
 from sklearn.utils import check_array
 
 from .._data import inputs
+from .._data.tables import as_pandas
 
 # Every pair of a nominal factor's levels is an edge, and each fit of a sweep keeps a few numbers
 # for each edge. These have 124,750 pairs, so each takes 60 MB in a default cross-validation.
@@ -26,7 +27,7 @@ def is_frame(X: Any) -> bool:
 
 
 def as_table(X: Any) -> Any:
-    """Something whose columns can be taken apart, each with its own type."""
+    """X as a DataFrame, CSR matrix or array, whose columns can be read one at a time."""
     if is_frame(X):
         return X
     if scipy.sparse.issparse(X):
@@ -66,6 +67,21 @@ def place_of(column: Any, argument: str, d: int, names: np.ndarray | None) -> in
     )
 
 
+def by_place(
+    given: Mapping[Any, Any], argument: str, d: int, names: np.ndarray | None
+) -> dict[int, Any]:
+    """A dict whose keys are columns' names or numbers, with numbers alone for keys."""
+    keys: dict[int, Any] = {}
+    for key in given:
+        if (j := place_of(key, argument, d, names)) in keys:
+            raise ValueError(
+                f"{argument} names the column {label(j, names)} twice, as {keys[j]!r} and as "
+                f"{key!r}; keep one"
+            )
+        keys[j] = key
+    return {j: given[key] for j, key in keys.items()}
+
+
 def find_levels(
     table: Any, kinds: Mapping[int, Any], names: np.ndarray | None
 ) -> tuple[Levels, dict[int, np.ndarray]]:
@@ -97,6 +113,7 @@ def _checked_pairs(kind: Any, name: str) -> list[tuple[Any, ...]]:
 
     if isinstance(kind, str) and kind in ("nominal", "ordered"):
         return []
+    kind = as_pandas(kind, "factors")
     rows = kind.itertuples(index=False) if is_frame(kind) else kind
     pairs = [tuple(p) if is_listing(p) else () for p in rows] if is_listing(rows) else [()]
     if any(len(pair) != 2 for pair in pairs):
@@ -127,25 +144,29 @@ def first_places(levels: Levels, d: int) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(widths)])
 
 
-def encoded(table: Any, levels: Levels, names: np.ndarray | None) -> Any:
-    """The matrix with a column for each level. That of a factor's first level is left empty.
+def encoded(
+    table: Any, levels: Levels, names: np.ndarray | None, allow_unknown: bool = False
+) -> tuple[Any, dict[int, np.ndarray]]:
+    """The matrix with a column for each level, and each factor's rows whose level is unknown.
 
-    It is sparse, unless the numeric columns make a dense one the smaller.
+    Those rows, and the rows of a factor's first level, have no entry among the factor's columns.
+    The matrix is sparse, unless the numeric columns make a dense one the smaller.
     """
     n, d = inputs.count(table.shape[0], "the number of rows of X"), table.shape[1]
     numeric, firsts = np.setdiff1d(np.arange(d), list(levels)), first_places(levels, d)
     numbers = scipy.sparse.coo_array(_numbers(table, numeric, names))
     entries = [(numbers.data, numbers.row, firsts[numeric][numbers.col])]
+    unknown = {}
     for j, known in levels.items():
-        codes = _codes(_column(table, j), known, label(j, names))
-        rows = np.flatnonzero(codes)
+        codes = _codes(_column(table, j), known, label(j, names), allow_unknown)
+        rows, unknown[j] = np.flatnonzero(codes > 0), np.flatnonzero(codes < 0)
         entries.append((np.ones(len(rows), numbers.dtype), rows, firsts[j] + codes[rows]))
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
     index = np.int32 if max(len(values), n) <= inputs.MAX_INDEX else np.int64
     places = rows.astype(index), columns.astype(index)
     matrix = scipy.sparse.csr_array((values, places), shape=(n, firsts[-1]))
     smaller = n * firsts[-1] * values.itemsize <= matrix.data.nbytes + matrix.indices.nbytes
-    return matrix.toarray() if smaller else matrix
+    return matrix.toarray() if smaller else matrix, unknown
 
 
 def _numbers(table: Any, places: np.ndarray, names: np.ndarray | None) -> Any:
@@ -184,15 +205,15 @@ def _is_word(entry: Any) -> bool:
     return False
 
 
-def _codes(column: Any, known: list[Any], name: str) -> np.ndarray:
-    """Each row's place among the known levels."""
+def _codes(column: Any, known: list[Any], name: str, allow_unknown: bool) -> np.ndarray:
+    """Each row's place among the known levels, or -1."""
     (own, codes), places = _coded(column, name), dict(zip(known, itertools.count()))
     found = np.array([places.get(level, -1) for level in own], int)[codes]
-    if (bad := inputs.first_where(found < 0)) is not None:
+    if not allow_unknown and (bad := inputs.first_where(found < 0)) is not None:
         raise ValueError(
             f"column {name} has the level {own[codes[bad]]!r} at row {bad[0]}, which fit never "
             f"knew of; its levels are {_some(known)}. To allow for a level that has no training "
-            "rows, make the column a pandas category that lists it"
+            'rows, make the column a category that lists it, or set handle_unknown="mean"'
         )
     return found
 
@@ -222,7 +243,7 @@ def _coded(column: Any, name: str) -> tuple[list[Any], np.ndarray]:
 
 
 def _is_missing(value: Any) -> bool:
-    """None, NaN and NaT, and pandas' NA, whose comparisons are neither true nor false."""
+    """Whether it is None, NaN, NaT or pandas' NA, whose comparisons are neither true nor false."""
     same = value == value
     return value is None or not (isinstance(same, bool | np.bool_) and same)
 

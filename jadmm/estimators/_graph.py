@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 
 from .. import graphs
 from .._base.settings import DENSE_LIMIT
 from .._data import inputs
+from .._data.tables import as_pandas
 
 KINDS = (
     '"learn", None, pairs of column numbers or names, an adjacency matrix, a networkx graph or '
@@ -18,6 +20,8 @@ KINDS = (
 
 
 class Graph(NamedTuple):
+    """Weighted edges between coefficients. G is the matrix with one row for each."""
+
     edges: np.ndarray  # (E, 2)
     weights: np.ndarray  # (E,); a negative one pulls its pair towards opposite values
 
@@ -36,11 +40,6 @@ class Graph(NamedTuple):
     def only(self, kept: np.ndarray) -> "Graph":
         return Graph(self.edges[kept], self.weights[kept])
 
-    def per_output(self, k: int) -> "Graph":
-        """The graph on a flat (d, k) matrix that has these edges within each column."""
-        edges = k * self.edges[:, None, :] + np.arange(k)[:, None]
-        return Graph(edges.reshape(-1, 2), np.repeat(self.weights, k))
-
     def signed(self, d: int) -> scipy.sparse.csr_array:
         """A symmetric (2 d, 2 d) adjacency with no negative entry: node j + d stands for -w[j]."""
         (i, j), sizes = self.edges.T, np.abs(self.weights) * (self.edges[:, 0] != self.edges[:, 1])
@@ -48,6 +47,18 @@ class Graph(NamedTuple):
         tails, heads = np.concatenate([i, i + d]), np.concatenate([j, (j + d) % (2 * d)])
         ends = np.concatenate([tails, heads]), np.concatenate([heads, tails])
         return scipy.sparse.csr_array((np.tile(sizes, 4), ends), shape=(2 * d, 2 * d))
+
+    def signed_sets(self, d: int) -> np.ndarray:
+        """(2, d): the numbers of the connected sets of `signed` that hold each w[j] and -w[j]."""
+        links = self.signed(d)
+        links.eliminate_zeros()
+        return connected_components(links, directed=False)[1].reshape(2, d)
+
+
+def joined(edges: np.ndarray, d: int) -> np.ndarray:
+    """(d,): the number of each node's connected set."""
+    links = scipy.sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(d, d))
+    return connected_components(links, directed=False)[1]
 
 
 def unweighted(edges: Any) -> Graph:
@@ -68,7 +79,8 @@ def learned_graph(X: Any, alpha: Any, weights: np.ndarray) -> Graph:
 
 
 def given_graph(graph: Any, d: int, names: np.ndarray | None) -> Graph:
-    """Any `graph` but "learn", for d columns with these names, if they have any."""
+    """Reads any `graph` but "learn", for d columns with these names, if they have any."""
+    graph = as_pandas(graph, "graph")
     if graph is None:
         return unweighted([])
     if scipy.sparse.issparse(graph):

@@ -1,8 +1,8 @@
-"""What the estimators need of each loss on the host, where NumPy has nothing to compile.
+"""What the estimators need of each loss on the host: its values, slopes and best constant.
 
 Predictions t and targets y have shape (n, k), and the rows' weights (n,). k is 1 but for the
-softmax, whose y is one-hot. `name` and the fields are a function of `jadmm.losses` and its
-keywords.
+softmax, whose y is one-hot. Each class's `name` is a function of `jadmm.losses`, and its fields are
+that function's keywords. The values and slopes are those of the `Family` that the solver uses.
 """
 
 import math
@@ -10,16 +10,24 @@ from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit, huber, logit, logsumexp, softmax, xlogy
+from scipy.special import expit, logit, logsumexp
 
 from .. import losses
 from .._data import Rows
+from ..losses import Family, _families, _kinked, _labels
+
+# A family is evaluated on blocks of this many predictions, so that one small program serves any
+# number of rows.
+BLOCK = 2**13
 
 
 @dataclass
 class HostLoss(ABC):
+    """A loss as an estimator sees it, with its settings and without its data."""
+
     name: ClassVar[str]
     has_likelihood: ClassVar[bool] = True  # which AIC and BIC need
     has_row_curvature: ClassVar[bool] = True  # which leaving out a row by a Newton step needs
@@ -33,7 +41,7 @@ class HostLoss(ABC):
         """The same loss from `jadmm.losses`."""
 
     def outputs(self, y: np.ndarray) -> int:
-        """k."""
+        """k, the number of predictions for each row."""
         return y.shape[-1]
 
     def mean(self, t: np.ndarray) -> np.ndarray:
@@ -45,13 +53,32 @@ class HostLoss(ABC):
 class RowLoss(HostLoss):
     """A sum over independent rows, which may have an intercept."""
 
-    @abstractmethod
+    family_type: ClassVar[type[Family]]
+
+    @property
+    def family(self) -> Family:
+        return self.family_type(**{name: np.float64(value) for name, value in asdict(self).items()})
+
     def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Terms that sum, along each row, to its loss."""
+        """(n, 1): each row's loss."""
+        return _in_blocks(self.family, "value", t, y)
+
+    def slope(self, t: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return _in_blocks(self.family, "slope", t, y)
 
     @abstractmethod
     def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """(k,): the b that minimises the weighted loss at t = offset + b."""
+
+    def _root(
+        self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray, ends: Any, step: float
+    ) -> np.ndarray:
+        """`best_constant` to within `step`, from two ends that enclose it."""
+
+        def pull(b: float) -> float:
+            return (weights @ self.slope(offset + b, y, weights)).item()
+
+        return np.array([brentq(pull, *ends, xtol=step, disp=False)])
 
     def on_device(self, X: Rows, y: np.ndarray, intercept: bool, **options: Any) -> losses.Loss:
         options |= asdict(self) | {"intercept": intercept}
@@ -59,14 +86,21 @@ class RowLoss(HostLoss):
 
 
 @dataclass
-class Squared(RowLoss):
-    name = "squared"
+class KinkedLoss(RowLoss):
+    """A loss with a kink where t equals y."""
 
-    def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return (t - y) ** 2 / 2
+    has_likelihood = has_row_curvature = False
 
     def slope(self, t: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return t - y
+        kink = np.abs(t - y) <= 2 * np.spacing(np.abs(y).max())  # offset + (y - offset) rounds
+        low = super().slope(np.where(kink, -np.inf, t), y, weights)
+        return _balanced(low, low + kink, weights)
+
+
+@dataclass
+class Squared(RowLoss):
+    name = "squared"
+    family_type = _families.Squared
 
     def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
         rough = np.average(y - offset, 0, weights)
@@ -76,36 +110,21 @@ class Squared(RowLoss):
 @dataclass
 class Huber(RowLoss):
     name = "huber"
+    family_type = _families.Huber
     has_likelihood = False
     delta: float
 
-    def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return huber(self.delta, t - y)
-
-    def slope(self, t: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return np.clip(t - y, -self.delta, self.delta)
-
     def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        rest = (y - offset)[:, 0]
-        ends, step = (rest.min(), rest.max()), np.spacing(min(self.delta, np.ptp(rest) or 1))
-        root = brentq(
-            lambda b: weights @ self.slope(b, rest, weights), *ends, xtol=step, disp=False
-        )
-        return np.array([root])
+        rest = y - offset
+        step = np.spacing(min(self.delta, np.ptp(rest) or 1))
+        return self._root(rest, weights, 0 * rest, (rest.min(), rest.max()), step)
 
 
 @dataclass
-class Quantile(RowLoss):
+class Quantile(KinkedLoss):
     name = "quantile"
-    has_likelihood = has_row_curvature = False
+    family_type = _kinked.Quantile
     level: float
-
-    def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return np.maximum(self.level * (y - t), (self.level - 1) * (y - t))
-
-    def slope(self, t: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        kink = np.abs(t - y) <= 2 * np.spacing(np.abs(y).max())  # offset + (y - offset) rounds
-        return _balanced(((t > y) & ~kink) - self.level, ((t > y) | kink) - self.level, weights)
 
     def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
         return np.quantile(y - offset, self.level, axis=0, weights=weights, method="inverted_cdf")
@@ -120,12 +139,7 @@ class LogLink(RowLoss):
 @dataclass
 class Poisson(LogLink):
     name = "poisson"
-
-    def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return np.exp(t) - y * t + xlogy(y, y) - y
-
-    def slope(self, t: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return np.exp(t) - y
+    family_type = _families.Poisson
 
     def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
         return _log_rate(y, weights, offset, 1)
@@ -134,16 +148,8 @@ class Poisson(LogLink):
 @dataclass
 class Tweedie(LogLink):
     name = "tweedie"
+    family_type = _families.Tweedie
     power: float
-
-    def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
-        if self.power == 2:
-            return t - np.log(y) + y * np.exp(-t) - 1
-        a, b = 1 - self.power, 2 - self.power
-        return y**b / (a * b) - y * np.exp(a * t) / a + np.exp(b * t) / b
-
-    def slope(self, t: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return np.exp((2 - self.power) * t) - y * np.exp((1 - self.power) * t)
 
     def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
         return _log_rate(y, weights, offset, self.power)
@@ -152,21 +158,14 @@ class Tweedie(LogLink):
 @dataclass
 class Binomial(RowLoss):
     name = "binomial"
-
-    def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
-        entropy = xlogy(y, y) + xlogy(1 - y, 1 - y)
-        return y * np.logaddexp(0, -t) + (1 - y) * np.logaddexp(0, t) + entropy
-
-    def slope(self, t: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return expit(t) - y
+    family_type = _labels.Binomial
 
     def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
         plain = logit(np.average(y[:, 0], weights=weights))
         if not np.isfinite(plain):  # a fold without a success, or without a failure
             return np.array([plain])
         ends = plain - offset.max() - 1, plain - offset.min() + 1
-        root = brentq(lambda b: weights @ (expit(offset + b) - y)[:, 0], *ends, xtol=1e-15)
-        return np.array([root])
+        return self._root(y, weights, offset, ends, 1e-15)
 
     def mean(self, t: np.ndarray) -> np.ndarray:
         return expit(t)
@@ -175,12 +174,7 @@ class Binomial(RowLoss):
 @dataclass
 class Logistic(RowLoss):
     name = "logistic"
-
-    def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return np.maximum(-y * t, 0) + np.log1p(np.exp(-np.abs(t)))
-
-    def slope(self, t: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return -y * expit(-y * t)
+    family_type = _labels.Logistic
 
     def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
         return np.log(odds(y, weights))
@@ -189,14 +183,9 @@ class Logistic(RowLoss):
 @dataclass
 class HuberHinge(RowLoss):
     name = "huber_hinge"
+    family_type = _labels.HuberHinge
     has_likelihood = False
     width: float = 0.5
-
-    def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return huber(self.width, np.maximum(1 - y * t, 0)) / self.width
-
-    def slope(self, t: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return -y * np.clip((1 - y * t) / self.width, 0, 1)
 
     def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
         # The lighter class pulls with slope 1, and the heavier with slope (1 - |b|) / width.
@@ -205,16 +194,9 @@ class HuberHinge(RowLoss):
 
 
 @dataclass
-class Hinge(RowLoss):
+class Hinge(KinkedLoss):
     name = "hinge"
-    has_likelihood = has_row_curvature = False
-
-    def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return np.maximum(1 - y * t, 0)
-
-    def slope(self, t: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        sides = -y * (y * t < 1), -y * (y * t <= 1)
-        return _balanced(np.minimum(*sides), np.maximum(*sides), weights)
+    family_type = _kinked.Hinge
 
     def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
         return np.sign(odds(y, weights) - 1)
@@ -223,13 +205,7 @@ class Hinge(RowLoss):
 @dataclass
 class Multinomial(RowLoss):
     name = "multinomial"
-
-    def value(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
-        t = t - t.max(axis=1, keepdims=True)
-        return y * (np.log(np.exp(t).sum(axis=1, keepdims=True)) - t)
-
-    def slope(self, t: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return softmax(t, axis=1) - y
+    family_type = _labels.Multinomial
 
     def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
         logs = -np.log1p(1 / odds(y, weights))
@@ -237,6 +213,21 @@ class Multinomial(RowLoss):
 
     def on_device(self, X: Rows, y: np.ndarray, intercept: bool, **options: Any) -> losses.Loss:
         return losses.multinomial(X, y.argmax(axis=1), y.shape[1], intercept=intercept, **options)
+
+
+@jax.jit(static_argnames="method")
+def _evaluate(family: Family, t: jax.Array, y: jax.Array, method: str) -> jax.Array:
+    return getattr(family, method)(t, y).reshape(len(t), -1)
+
+
+def _in_blocks(family: Family, method: str, t: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """A method of the family on host arrays, in float64 wherever the device has it."""
+    rows = max(BLOCK // y.shape[1], 1)
+    places = np.minimum(np.arange(-(-len(y) // rows) * rows), len(y) - 1).reshape(-1, rows)
+    t, y = np.asarray(t, float), np.asarray(y, float)
+    with jax.enable_x64(jax.default_backend() != "tpu"):
+        blocks = [_evaluate(family, t[own], y[own], method) for own in places]
+    return np.concatenate(blocks, dtype=float)[: len(y)]
 
 
 def odds(y: np.ndarray, weights: np.ndarray) -> np.ndarray:

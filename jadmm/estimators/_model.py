@@ -13,11 +13,12 @@ from .._data import Rows
 from .._drivers.sweep import sweep
 from .._problem import Problem
 from .._solution import Solution, Status
-from ._graph import Graph
-from ._losses import HostLoss
+from ._graph import Graph, joined
+from ._losses import HostLoss, RowLoss
 from ._null import Null
-from ._padding import padded, padded_edges, padded_targets
+from ._padding import padded, padded_edges, padded_rows, padded_targets
 from ._penalty import Penalty
+from ._units import Columns, Scaled
 from ._zeroing import zeroing_strength
 
 ADVICE = {
@@ -37,42 +38,67 @@ class ConvergenceWarning(_solution.ConvergenceWarning, sklearn.exceptions.Conver
 
 
 class Fits(NamedTuple):
-    """For F rows of weights, S strengths and K classes or outputs."""
+    """The results of one sweep over F rows of weights, S strengths and K classes or outputs."""
 
     coef: np.ndarray  # (F, S, K, d)
-    penalised: np.ndarray  # the same in the solver's units, where fused ones are equal
+    penalised: np.ndarray  # `coef` in the penalty's units, where fused coefficients are equal
     intercept: np.ndarray  # (F, S, K)
     epochs: np.ndarray  # (F, S)
-    solution: Solution  # the sweep itself, padded
+    status: np.ndarray  # (F, S, T)
+    gap: np.ndarray  # (F, S, T)
+    solution: Any  # the sweep's own `Solution`, padded
+
+    def row(self, f: int) -> "Fits":
+        """The fits with one row of weights, so that F is 1. `solution` stays whole."""
+        return Fits._make([*(array[f : f + 1] for array in self[:-1]), self.solution])
 
     @property
     def start(self) -> Start:
-        """That from which a later sweep of this shape can go on."""
+        """The state from which a later sweep of this shape can go on."""
         return {name: np.array(self.solution.state[name]) for name in ("x", "y", "dual")}
+
+
+def placed(columns: Columns, weights: np.ndarray) -> tuple[Scaled, Rows]:
+    """The columns in the solver's units: on the host, and padded on the device."""
+    scaled = columns.scaled(weights)
+    try:
+        return scaled, padded_rows(scaled.X)
+    except ValueError as error:
+        raise ValueError(f"{error}. The estimators take no NaN or inf") from None
 
 
 class Model(NamedTuple):
     """Everything about a fit but the rows' weights, l1 and the fusion."""
 
     loss: HostLoss
-    X: Any  # (n, d), on the host, with each column divided by its unit
-    units: np.ndarray | None  # (d,)
-    rows: Rows  # X on the device, padded
+    columns: Columns  # X as it was given
+    scaled: Scaled  # X in the solver's units
+    rows: Rows  # the same on the device, padded
     targets: np.ndarray  # (T, n, ...): the y of T linear models, each with k outputs
     offset: np.ndarray | None  # (n,)
     penalty: Penalty
-    l2: float
     fit_intercept: bool
     positive: bool
     tol: float
     max_epochs: int
+
+    @property
+    def X(self) -> Any:
+        """(n, d), on the host and in the solver's units."""
+        return self.scaled.X
+
+    def standardised_on(self, weights: np.ndarray) -> "Model":
+        """The same model, with the columns' deviations taken under other weights of the rows."""
+        scaled, rows = placed(self.columns, weights)
+        return self._replace(scaled=scaled, rows=rows)
 
     def zeroing_strength(self, weights: np.ndarray, fusion: float, lanes: tuple[int, int]) -> float:
         """The least l1 at which the penalty is zero at the optimum.
 
         Where the loss has many slopes at that fit, as the hinge has, it is an upper bound.
         """
-        gradients = np.hstack([null.gradient(self.X) for null in self._nulls(weights)]).T
+        gradients = np.hstack([null.gradient(self.X) for null in self.nulls(weights)]).T
+        gradients *= self.scaled.stretch
         zeroed, penalty = self.penalty.zeroed(fusion), self.penalty
         if not zeroed.all():  # the fit of the other columns has no closed form
             gradients = self._solved_gradients(weights, fusion, lanes, gradients)
@@ -113,7 +139,7 @@ class Model(NamedTuple):
                 break
         # The bounds' multipliers are left out where they hold a set that could move as one.
         on_edges, on_columns = np.split(np.hstack(dual), [len(graph.edges)])
-        on_columns = on_columns * self.penalty.zeroed(fusion)[:, None]
+        on_columns = on_columns * (self.scaled.stretch * self.penalty.zeroed(fusion))[:, None]
         return -(graph.pulls(on_edges * bool(fusion), len(columns)) + on_columns).T
 
     def fit(
@@ -129,26 +155,64 @@ class Model(NamedTuple):
             self._by_lane(field, found)
             for field in (found.x, found.intercept, found.gap, found.status, found.epochs)
         )
-        self._warn_if_short(status, gap)
-
         lanes = status.shape
         x, b = x.reshape(*lanes, -1, k)[..., :d, :], b.reshape(*lanes, k).astype(float)
         x = np.maximum(x, 0) if self.positive else x  # a fit that stopped short may be outside
         for f, own_weights in enumerate(weights if self.fit_intercept else []):
-            nulls = self._nulls(own_weights)
+            nulls = self.nulls(own_weights)
             for s, t in np.ndindex(lanes[1:]):
                 b[f, s, t] = nulls[t].with_exact_ties(b[f, s, t], ~x[f, s, t].any(axis=0))
-        x = np.where(self.penalty.first, 0, x.swapaxes(-1, -2).reshape(*lanes[:2], -1, d))
-        return Fits(
-            x if self.units is None else x / self.units.astype(x.dtype),
-            x,
-            b.reshape(*lanes[:2], -1).astype(self.X.dtype),
-            epochs.max(axis=-1),
-            found,
-        )
+        w = np.where(self.penalty.first, 0, self._unstretched(x, found).swapaxes(-1, -2))
+        w = w.reshape(*lanes[:2], -1, d)
+        b = b.reshape(*lanes[:2], -1).astype(self.X.dtype)
+        coef = w / self.scaled.units.astype(w.dtype)
+        return Fits(coef, w, b, epochs.max(axis=-1), status, gap, found)
+
+    def _unstretched(self, x: np.ndarray, found: Solution) -> np.ndarray:
+        """The solver's x, of shape (F, S, T, d, k), in the penalty's units.
+
+        Fused coefficients with different stretches agree only to rounding, so they are made equal.
+        """
+        stretch, edges = self.scaled.stretch, self.penalty.graph.edges
+        w = x / stretch.astype(x.dtype)[:, None]
+        if (stretch[edges[:, 0]] == stretch[edges[:, 1]]).all():
+            return w
+        fused = self._by_term(found.y, found)[..., : len(edges), :] == 0
+        for lane in np.argwhere(self._by_lane(found.polished, found)).tolist():
+            for own, held in zip(w[*lane].T, fused[*lane].T, strict=True):
+                sets, sizes = joined(edges[held], len(own)), np.full(len(own), np.inf)
+                np.minimum.at(sizes, sets, np.abs(own))
+                own[:] = np.sign(own) * sizes[sets]
+        return w
+
+    def held_out_loss(self, fits: Fits, weights: np.ndarray) -> np.ndarray:
+        """(S,): the mean loss of the first row of fits, over weighted rows and linear models."""
+        assert isinstance(self.loss, RowLoss)
+        rows, count = np.flatnonzero(weights), len(self.targets)
+        if not len(rows):  # `class_weight` can leave a fold without any
+            return np.zeros(fits.coef.shape[1])
+        X, y = self.columns.X[rows], self.targets[:, rows].reshape(count * len(rows), -1)
+        offset = 0 if self.offset is None else self.offset[rows, None]
+        shares, values = np.tile(weights[rows] / (count * weights.sum()), count), []
+        for coef, intercept in zip(fits.coef[0], fits.intercept[0], strict=True):
+            t = np.concatenate(np.hsplit(X @ coef.T + intercept + offset, count))
+            values.append(shares @ self.loss.value(t, y)[:, 0])
+        return np.array(values)
+
+    def near_null(self, weights: np.ndarray) -> Fits:
+        """One lane, made without a solve, whose predictions vary slightly about the best constant.
+
+        A scorer can be tried on it before the sweep.
+        """
+        b = np.concatenate([null.intercept for null in self.nulls(weights)])[None, None]
+        largest = max(self.columns.X.max(), -self.columns.X.min()) or 1
+        shape = (*b.shape, self.X.shape[1])
+        coef = 1e-3 / (largest * shape[-1]) * np.random.default_rng(0).uniform(size=shape)
+        lanes = np.zeros((1, 1, len(self.targets)), int)
+        return Fits(coef, coef, b, lanes[..., 0], lanes, lanes, None)
 
     def check_criterion(self, kind: str) -> None:
-        """`selection` would refuse the same losses, but only after the fits."""
+        """Refuses, before the fits, the losses that `selection` would refuse after them."""
         if not (self.loss.has_row_curvature if kind == "loo" else self.loss.has_likelihood):
             needed = "curvature, and independent rows" if kind == "loo" else "a likelihood"
             raise ValueError(
@@ -187,8 +251,11 @@ class Model(NamedTuple):
 
     def _strengths(self, l1s: np.ndarray, fusions: np.ndarray) -> np.ndarray:
         """(S, q): one for each entry of the solver's y."""
-        sizes = len(self._padded_graph.edges), self.rows.shape[1]
-        return np.repeat(self.penalty.strengths(l1s, fusions, *sizes), self._outputs, 1)
+        on_edges = np.repeat(fusions[:, None], len(self._padded_graph.edges), axis=1)
+        on_columns = self.penalty.on_columns(fusions) / self.scaled.stretch
+        padding = np.full((len(l1s), self.rows.shape[1] - self.X.shape[1]), self.penalty.idle)
+        strengths = l1s[:, None] * np.hstack([on_edges, on_columns, padding])
+        return np.repeat(strengths, self._outputs, axis=1)
 
     def _problem(self, y: np.ndarray, weights: np.ndarray) -> Problem:
         (edges, signed), d, k = self._padded_graph, self.rows.shape[1], self._outputs
@@ -197,7 +264,9 @@ class Model(NamedTuple):
         )
         A = None
         if len(edges):
-            A = operators.graph_guided(edges, d, np.abs(signed), np.sign(signed))
+            first, second = self.scaled.stretch[edges.T]
+            weights_and_signs = np.abs(signed) / first, np.sign(signed) * first / second
+            A = operators.graph_guided(edges, d, *weights_and_signs)
             A = operators.per_output(A, k) if k > 1 else A
         return Problem(self._loss(y, weights), penalties.l1(1.0, **bounds), A)
 
@@ -210,7 +279,7 @@ class Model(NamedTuple):
         if start and all(suits) and all(np.isfinite(array).all() for array in start.values()):
             return {name: array.astype(dtype) for name, array in start.items()}
         if self.fit_intercept:
-            nulls = np.stack([null.intercept for null in self._nulls(weights)])
+            nulls = np.stack([null.intercept for null in self.nulls(weights)])
             cold["x"][..., -k:] = padded(nulls, int(np.prod(lanes[2:])), 0, "edge")
         return cold
 
@@ -232,7 +301,7 @@ class Model(NamedTuple):
 
     @property
     def _outputs(self) -> int:
-        """k."""
+        """k, the number of outputs of each linear model."""
         return self.loss.outputs(self.targets[0])
 
     def _loss(self, y: np.ndarray, weights: np.ndarray) -> losses.Loss:
@@ -240,11 +309,11 @@ class Model(NamedTuple):
         options = {} if self.offset is None else {"offset": padded(self.offset, n, mode="edge")}
         y, weights = padded(y, n, 0, "edge"), padded(weights, n)
         return self.loss.on_device(
-            self.rows, y, self.fit_intercept, l2=self.l2, weights=weights, **options
+            self.rows, y, self.fit_intercept, l2=self.columns.l2, weights=weights, **options
         )
 
-    def _nulls(self, weights: np.ndarray) -> list[Null]:
-        """One for each of the T linear models."""
+    def nulls(self, weights: np.ndarray) -> list[Null]:
+        """The best fit without coefficients, for each of the T linear models."""
         shares, rows = weights / weights.sum(), np.flatnonzero(weights)
         offset = np.zeros(len(rows)) if self.offset is None else self.offset[rows]
         return [
@@ -252,11 +321,14 @@ class Model(NamedTuple):
             for y in self.targets[:, rows].astype(float)
         ]
 
-    def _warn_if_short(self, status: np.ndarray, gap: np.ndarray) -> None:
+    def warn_if_short(self, sweeps: list[Fits]) -> None:
+        """Warns once for each reason for which any of these fits stopped short of `tol`."""
+        status = np.concatenate([fits.status for fits in sweeps])
+        gap = np.concatenate([fits.gap for fits in sweeps])
         for outcome, advice in ADVICE.items():
             if (short := status == outcome).any():
                 message = (
                     f"{short.sum()} of {short.size} fits stopped with {outcome.name}, at a gap of "
                     f"up to {gap[short].max():.1e} where tol is {self.tol:.1e}. {advice}"
                 )
-                warnings.warn(message, ConvergenceWarning, stacklevel=5)
+                warnings.warn(message, ConvergenceWarning, stacklevel=4)

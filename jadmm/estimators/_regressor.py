@@ -1,8 +1,7 @@
 """Graph-guided regression: squared, robust, quantile, counts, shares, survival."""
 
-import functools
 import warnings
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
@@ -14,7 +13,7 @@ from .._base.settings import MAX_EPOCHS
 from .._data import inputs
 from . import _survival
 from ._base import Data, GraphGuided, OneStrength, checked_offset, checked_weights, setting
-from ._cross_validation import CrossValidated, FoldScorer
+from ._cross_validation import CrossValidated, Fold
 from ._losses import (
     Binomial,
     HostLoss,
@@ -26,7 +25,7 @@ from ._losses import (
     Squared,
     Tweedie,
 )
-from ._model import Fits
+from ._model import Fits, Model
 
 LOSSES = ["squared", "huber", "quantile", "poisson", "tweedie", "binomial", "cox"]
 
@@ -202,6 +201,8 @@ class GraphGuidedRegressor(OneStrength, Regressor):
         positive: bool = False,
         factors: Any = None,
         unpenalised: Any = (),
+        penalty_factors: Any = None,
+        handle_unknown: str = "error",
         standardize: bool = False,
         graph_alpha: float = 0.1,
         tol: float | None = None,
@@ -221,6 +222,8 @@ class GraphGuidedRegressor(OneStrength, Regressor):
         self.positive = positive
         self.factors = factors
         self.unpenalised = unpenalised
+        self.penalty_factors = penalty_factors
+        self.handle_unknown = handle_unknown
         self.standardize = standardize
         self.graph_alpha = graph_alpha
         self.tol = tol
@@ -264,6 +267,8 @@ class GraphGuidedRegressorCV(CrossValidated, Regressor):
         positive: bool = False,
         factors: Any = None,
         unpenalised: Any = (),
+        penalty_factors: Any = None,
+        handle_unknown: str = "error",
         standardize: bool = False,
         ratio: float = 1e-3,
         cv: Any = None,
@@ -286,6 +291,8 @@ class GraphGuidedRegressorCV(CrossValidated, Regressor):
         self.positive = positive
         self.factors = factors
         self.unpenalised = unpenalised
+        self.penalty_factors = penalty_factors
+        self.handle_unknown = handle_unknown
         self.standardize = standardize
         self.ratio = ratio
         self.cv = cv
@@ -296,29 +303,31 @@ class GraphGuidedRegressorCV(CrossValidated, Regressor):
         self.max_epochs = max_epochs
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, *, offset: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        *,
+        offset: Any = None,
+        **params: Any,
     ) -> Self:
         """Chooses `l1_` and `fusion_`, and fits with them to all rows, as `GraphGuidedRegressor`.
 
         `groups`, of shape (n,), goes to the splitter. Held-out rows are scored with their `offset`.
+        With metadata routing on, `params` go to the splitter or the scorer that requests them.
         """
-        return self._fit(X, *self._observed(y, sample_weight), groups, offset)
+        return self._fit(X, *self._observed(y, sample_weight), groups, offset, **params)
 
-    def _scorer(self, weighted: bool) -> FoldScorer:
-        by_likelihood = self.loss == "cox" and self.scoring is None
-        return _partial_likelihoods if by_likelihood else super()._scorer(weighted)
+    def _split_labels(self, y: np.ndarray) -> np.ndarray | None:
+        return y[:, 1].astype(int) if self.loss == "cox" else None
 
-    def _default_scoring(self) -> Any:
-        return functools.partial(_negated_loss, cast(RowLoss, self._loss))
-
-
-def _negated_loss(loss: RowLoss, model: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
-    """The squared error and the deviances are twice the losses that are fitted."""
-    with np.errstate(over="ignore"):
-        values = loss.value(X @ model.coef_.T + model.intercept_, np.asarray(y, float))
-    counted = slice(None) if sample_weight is None else sample_weight > 0
-    weights = None if sample_weight is None else sample_weight[counted]
-    return -(1 + loss.has_likelihood) * float(np.average(values[counted], 0, weights).mean())
+    def _held_out_loss(self, model: Model, data: Data, fold: Fold, fits: Fits) -> np.ndarray:
+        """The squared error and the deviances are twice the losses that are fitted."""
+        if not isinstance(model.loss, RowLoss):
+            return -np.array(_partial_likelihoods(data, fits, 0, fold.weights, fold.test))
+        halved = model.loss.family.is_deviance or model.loss.family.is_quadratic
+        return (1 + halved) * super()._held_out_loss(model, data, fold, fits)
 
 
 def _on_all_rows(data: Data, coef: np.ndarray) -> np.ndarray:

@@ -6,8 +6,7 @@ import numpy as np
 
 from .._data import inputs
 from ._factors import Levels
-from ._graph import Graph
-from ._penalty import joined
+from ._graph import Graph, joined
 
 
 def entries(levels: Levels, d: int, names: np.ndarray | None) -> list[tuple[Any, Any]]:

@@ -9,7 +9,7 @@ from jadmm.estimators import (
 )
 
 
-@pytest.mark.filterwarnings("ignore:coef_ is all zero")
+@pytest.mark.filterwarnings("ignore:coef_ is all zero", "ignore:accuracy cannot tell")
 @pytest.mark.parametrize(
     "estimator",
     [

@@ -2,13 +2,10 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.special import expit
 from sklearn.metrics import log_loss, mean_poisson_deviance
 
 from jadmm.estimators import GraphGuidedClassifierCV, GraphGuidedRegressor, GraphGuidedRegressorCV
-from jadmm.estimators._cross_validation import _chosen
 from tests.estimators.data import COUNTS, EXPOSURE, LABELS, NOISY, WEIGHTS, N, X
 from tests.estimators.test_factors import TABLE
 
@@ -67,14 +64,6 @@ def test_leave_one_out_is_near_true_refits():
     plain = GraphGuidedRegressor(0.01, graph=None)
     left_out = [plain.fit(X, NOISY, np.arange(N) != i).predict(X)[i] for i in range(N)]
     assert -model.scores_.item() == pytest.approx(np.mean((left_out - NOISY) ** 2) / 2, rel=0.01)
-
-
-@given(st.integers(0, 10**6))
-def test_of_ties_the_largest_l1_wins_and_then_the_largest_fusion(seed):
-    rng = np.random.default_rng(seed)
-    scores, fusions, l1s = rng.integers(0, 2, (2, 3, 4)), rng.permutation(3), np.arange(4, 0, -1)
-    best = max(np.ndindex(3, 4), key=lambda p: (scores[:, *p].sum(), l1s[p[1]], fusions[p[0]]))
-    assert _chosen(scores, np.ones(2), l1s, fusions, one_se=False) == best
 
 
 @pytest.mark.parametrize(

@@ -151,7 +151,7 @@ for rows in (50, 40):
     GraphGuidedClassifierCV(2, fusion=[0, 1], cv=2).fit(X[:rows], X[:rows, 0] + X[:rows, 1] > 0)
 """
     compiled = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    one_liners = {"jit(_sums_to_finite)", "jit(_identity)", "jit(_probe)"}
+    one_liners = {"jit(_sums_to_finite)", "jit(_identity)", "jit(_probe)", "jit(_evaluate)"}
     assert [name for name in compiled if name not in one_liners] == ["jit(solve_lanes)"]
 
 
@@ -345,6 +345,7 @@ def test_a_pickle_that_lacks_the_later_arguments(searched):
     model = GraphGuidedRegressorCV([0.1, 0.01], cv=2) if searched else GraphGuidedRegressor()
     expected, parameters = model.fit(X, Y).predict(X), model.get_params()
     later = "loss delta level power sparsity fusion positive warm_start _start fusion_ coef_path_"
+    later += " penalty_factors handle_unknown _column_means"
     for name in later.split():
         vars(model).pop(name, None)
     opened = pickle.loads(pickle.dumps(model))

@@ -13,6 +13,7 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.base import clone
+from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
 
@@ -21,7 +22,7 @@ from jadmm.estimators import (
     GraphGuidedRegressor,
     GraphGuidedRegressorCV,
     _factors,
-    _penalty,
+    _units,
 )
 from tests.estimators.data import EDGES, LOSSES, WEIGHTS, N, X, Y
 
@@ -42,15 +43,16 @@ NUMERIC, FIRST = [0, 8], [1, 5]
 PAIRS = [*itertools.combinations(range(1, 5), 2), (5, 6), (6, 7)]
 
 
-def expected(model, y, pairs=PAIRS, loss="squared", free=(), weights=None, l1=None):
+def expected(model, y, pairs=PAIRS, loss="squared", free=(), weights=None, factors=(1, 1, 1, 1)):
     """CVXPY's coefficients and predictions."""
     shares = np.full(N, 1 / N) if weights is None else weights / weights.sum()
     deviations = np.sqrt(shares @ (DUMMIES - shares @ DUMMIES) ** 2)
     w, b, (i, j) = cp.Variable(9), cp.Variable(), np.array(pairs).T
     v = cp.multiply(np.where(np.isin(range(9), NUMERIC) & model.standardize, deviations, 1), w)
-    sizes = model.sparsity * cp.norm1(v[[k for k in NUMERIC if k not in free]])
-    penalty = (l1 or model.l1) * (sizes + model.fusion * cp.norm1(v[i] - v[j]))
-    penalty += model.l2 / 2 * cp.sum_squares(v[[k for k in range(9) if k not in free]])
+    p = np.repeat(factors, [1, 4, 3, 1]) * ~np.isin(range(9), free)
+    sizes = model.sparsity * p[NUMERIC] @ cp.abs(v[NUMERIC])
+    penalty = model.l1 * (sizes + model.fusion * (p[i] + p[j]) / 2 @ cp.abs(v[i] - v[j]))
+    penalty += model.l2 / 2 * p @ cp.square(v)
     objective = shares @ LOSSES[loss](DUMMIES @ w + b, y, model) + penalty
     cp.Problem(cp.Minimize(objective), [w[FIRST] == 0]).solve(cp.CLARABEL)
     return w.value, DUMMIES @ w.value + b.value
@@ -145,6 +147,36 @@ def test_unpenalised_columns_and_standardising(standardize, l2):
         np.testing.assert_allclose(model.coef_, coef, atol=1e-4)
 
 
+@pytest.mark.parametrize(("standardize", "l2"), [(False, 0), (True, 0.3), (False, 0.3)])
+@pytest.mark.parametrize("factors", [(0.5, 2, 0.25, 3), (2, 0, 1, 0), (0, 1, 3, 0.1)])
+def test_penalty_factors_scale_both_terms_and_the_edges(factors, standardize, l2):
+    options = {"l2": l2, "standardize": standardize, "graph": [(0, 3)], "penalty_factors": factors}
+    for fusion in (0.3, 1e3):  # the second fuses the two numeric columns
+        model = regressor(fusion=fusion, **options).fit(TABLE, EFFECT, WEIGHTS)
+        coef = expected(model, EFFECT, [(0, 8), *PAIRS], weights=WEIGHTS, factors=factors)[0]
+        np.testing.assert_allclose(model.coef_, coef, atol=1e-4)
+    assert len(set(model.summary()["cluster"][NUMERIC])) == 1
+
+
+def test_spellings_of_penalty_factors():
+    named = {"score": 0.1, "town": 3}
+    wanted = expected(regressor(), EFFECT, factors=(1, 3, 1, 0.1))[0]
+    for factors in (named, pd.Series(named), {3: 0.1, 1: 3}, pd.Series([1, 3, 1, 0.1])):
+        model = regressor(penalty_factors=factors).fit(TABLE, EFFECT)
+        np.testing.assert_allclose(model.coef_, wanted, atol=1e-4)
+
+
+@pytest.mark.parametrize("outputs", [EFFECT, np.c_[EFFECT, Y]], ids=["one", "two"])
+def test_an_unknown_level_takes_the_weighted_mean_of_its_factor(outputs):
+    model = regressor(handle_unknown="mean").fit(TABLE, outputs, WEIGHTS)
+    each = [model.predict(TABLE.assign(town=town)) for town in TOWNS]
+    wanted = model.predict(TABLE)
+    wanted[7] = np.average(each, 0, np.bincount(TOWN, WEIGHTS))[7]
+    np.testing.assert_allclose(model.predict(changed("town", "Hamar")), wanted)
+    with pytest.raises(ValueError, match="missing value at row 7"):
+        model.predict(changed("town", None))
+
+
 def test_standardised_columns_are_fused_in_their_own_units():
     scales = np.array([1e3, 1, 1e-3, 1, 1, 1])
     model = regressor(0.2, graph=EDGES, standardize=True).fit(X * scales + 1e3, Y)
@@ -160,7 +192,7 @@ def test_units_are_weighted_deviations_and_a_constant_column_has_none(seed, stor
     matrix = rng.normal(size=(30, 4)) * (rng.random((30, 4)) < 0.7) * [1, 1, 0, 0]
     weights = rng.integers(0, 4, 30)
     matrix += np.outer(weights > 0, [0, 1e9, 0, 0.1])
-    found = _penalty.units(storage(matrix), weights, np.ones(4, bool), np.zeros(4, bool), 0.0)
+    found = _units.Columns(storage(matrix), np.ones(4, bool), np.ones(4), 0.0).scaled(weights).units
     deviations = np.repeat(matrix, weights, axis=0).std(axis=0)
     np.testing.assert_allclose(found, [*deviations[:2], 1, 1], rtol=1e-6)
 
@@ -177,7 +209,14 @@ def test_each_class_has_its_own_clusters():
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"sparsity": 0}, {"unpenalised": ["age", "town"]}, {"unpenalised": "age", "l2": 0.1}],
+    [
+        {},
+        {"sparsity": 0},
+        {"unpenalised": ["age", "town"]},
+        {"unpenalised": "age", "l2": 0.1},
+        {"penalty_factors": [9, 4, 2, 5], "l2": 0.1},
+        {"penalty_factors": [9, 4, 2, 5], "l2": 0.1, "unpenalised": "age"},
+    ],
     ids=str,
 )
 def test_the_grid_starts_where_the_penalty_vanishes(options):
@@ -203,9 +242,15 @@ def test_cross_validation_equals_a_grid_search_of_a_pipeline_and_pickles_plainly
     assert not hasattr(clone(model), "coef_names_")
 
 
+def test_select_from_model_needs_one_coefficient_for_each_column():
+    selector = SelectFromModel(regressor()).fit(TABLE, EFFECT)
+    with pytest.raises((ValueError, IndexError)):
+        selector.transform(TABLE)
+
+
 def test_factors_are_stored_sparsely():
     table = pd.DataFrame({"day": np.arange(10_000) % 5000})
-    matrix = _factors.encoded(table, {0: list(range(5000))}, None)
+    matrix = _factors.encoded(table, {0: list(range(5000))}, None)[0]
     assert matrix.shape == (10_000, 5000) and matrix.nnz == 9998
 
 
@@ -226,6 +271,14 @@ def changed(column, value):
         ({"factors": {"town": [(0, 1)]}}, TABLE, r"\[0, 1\] of column 'town', which has none"),
         ({"factors": {"size": [("small", "big")]}}, TABLE, "'big'.*categories of column 'size'"),
         ({"graph": [("age", "town")]}, TABLE, "graph joins the column 'town', which is a factor"),
+        ({"factors": {"town": "nominal", 1: "ordered"}}, TABLE, "'town' twice, as 'town' and as 1"),
+        ({"penalty_factors": {"age": 2, 0: 2}}, TABLE, "penalty_factors names .*'age' twice"),
+        ({"penalty_factors": {"city": 2}}, TABLE, "penalty_factors names the column 'city'"),
+        ({"penalty_factors": {"age": -1}}, TABLE, "for column 'age' must be finite and non-neg"),
+        ({"penalty_factors": [1, 1, np.nan, 1]}, TABLE, "for column 'size' must be finite"),
+        ({"penalty_factors": [1, np.inf, 1, 1]}, CODES, "for column 1 must be finite"),
+        ({"penalty_factors": np.ones(9)}, TABLE, r"shape \(4,\).*Found shape \(9,\)"),
+        ({"handle_unknown": "ignore"}, CODES, 'handle_unknown must be "error" or "mean"'),
         ({"standardize": "yes"}, TABLE, "standardize must be True or False"),
         ({}, changed("town", None), "'town' is a factor, and has a missing value at row 7"),
         ({}, changed("size", np.nan), "'size' is a factor, and has a missing value at row 7"),
