@@ -138,21 +138,13 @@ def test_default_grid_starts_where_the_coefficients_vanish():
         assert not GraphGuidedRegressor(model.l1s_[0], graph=None).fit(X, Y).coef_.any()
 
 
-def test_a_first_fit_compiles_one_program():
-    script = """
-import jax, numpy as np
-from jadmm.estimators import GraphGuidedClassifierCV
-def heard(event, seconds, fun_name=None, **_):
-    if "backend_compile" in event:
-        print(fun_name)
-jax.monitoring.register_event_duration_secs_listener(heard)
-X = np.random.default_rng(0).normal(size=(50, 4))
-for rows in (50, 40):
-    GraphGuidedClassifierCV(2, fusion=[0, 1], cv=2).fit(X[:rows], X[:rows, 0] + X[:rows, 1] > 0)
-"""
-    compiled = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    one_liners = {"jit(_sums_to_finite)", "jit(_identity)", "jit(_probe)", "jit(_evaluate)"}
-    assert [name for name in compiled if name not in one_liners] == ["jit(solve_lanes)"]
+def test_other_rows_columns_folds_strengths_and_classes_compile_nothing(caplog):
+    GraphGuidedClassifierCV(2, graph=EDGES, cv=2).fit(X, Y > 1)
+    with jax.log_compiles():
+        GraphGuidedClassifier().fit(X[:20, :4], LABELS[:20])
+        options = {"fusion": [0, 1], "sparsity": 0, "standardize": True}
+        GraphGuidedClassifierCV(3, graph=EDGES[:2], cv=3, **options).fit(X[:70, :5], Y[:70] > 1)
+    assert [line for line in caplog.messages if line.startswith("Compiling")] == []
 
 
 def test_pipeline_keeps_names_and_pickles_without_jax():
