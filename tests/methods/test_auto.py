@@ -133,4 +133,4 @@ def test_a_dear_pass_serves_several_of_newtons_steps():
     X = rng.normal(size=(700, 200))
     labels = np.sign(X[:, :5].sum(axis=1) + rng.normal(size=700))
     found = assert_solves(Case(X, labels, operator="identity", strength=0.01, intercept=True))
-    assert found.polished and found.epochs < 8 and found.passes == 1 + found.epochs * (1 + 64 / 8)
+    assert found.polished and found.epochs < 8 and found.passes == 1 + found.epochs * (1 + 64 / 4)

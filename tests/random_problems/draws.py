@@ -15,7 +15,12 @@ LANES = np.array([1.0, 30.0, 0.03, 1.0])  # a sweep's strengths: out of order, a
 def cases(structure, seed):
     """One problem, or one for each lane of a sweep."""
     rng = np.random.default_rng([seed, 1])
-    case = _signal(rng, structure) if structure.shapes.is_signal else _table(rng, structure, seed)
+    if structure.shapes.is_signal:
+        case = _signal(rng, structure)
+    elif structure.path == "square":
+        case = _raw_readings(rng, structure)
+    else:
+        case = _table(rng, structure, seed)
     case = _offset(rng, structure, case)
     factors = LANES if structure.path == "sweep" else [1.0]
     return [held(case.but(strength=factor * case.strength), structure.dtype) for factor in factors]
@@ -59,6 +64,27 @@ def _table(rng, structure, seed):
     for change in (_targets, _constraints, _rows, _origins, _copies):
         case = change(rng, structure, case)
     return case
+
+
+def _raw_readings(rng, structure):
+    """Integer readings about one large mean, with weak penalties and labels that may be noise.
+
+    With hardly more rows than columns any labels are separable, and most rows end near the margin.
+    """
+    n, d = structure.shapes.rows, structure.shapes.columns
+    standard = rng.normal(size=(n, d))
+    standard[:, :20] = standard[:, :5] @ rng.normal(size=(5, 20)) + 0.1 * standard[:, :20]
+    signal = rng.choice([0, 0, 1]) * standard[:, -10:].sum(axis=1)
+    return Case(
+        np.round(10 ** rng.uniform(1, 3) + rng.uniform(1, 45, d) * standard),
+        np.sign(signal + rng.normal(size=n)),
+        structure.loss,
+        l2=rng.choice([1e-4, 1e-2]),
+        intercept="intercept" in structure.extras,
+        strength=10 ** rng.uniform(-4.5, -2),
+        operator=structure.operator,
+        edges=np.random.default_rng(0).integers(0, d, (4 * d // 3, 2)),
+    )
 
 
 def _pattern(path):

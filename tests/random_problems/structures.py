@@ -59,6 +59,8 @@ PATHS = {
     "trend": Path(150, 150, 0.3, ("trend",), design="identity"),
     "image": Path(SIDE**2, SIDE**2, 0.08, ("image",), design="identity"),
     "matrix_free": Path(150, 150, 0.1, ("differences",), FEW, "blur", max_dense_columns=0),
+    # A path's place in this table sets its structures' extras, so a new one goes last.
+    "square": Path(400, 340, 0.01, ("graph_guided", "identity"), ("huber_hinge", "logistic")),
 }
 
 
@@ -176,6 +178,7 @@ VARIETIES = [
     image-squared-isotropic-gradient
     image-glm_poisson-l1-image-mask
     matrix_free-squared-bounded_l1-identity
+    square-huber_hinge-l1-graph_guided
     """.split()  # noqa: SIM905
 ]
 

@@ -43,8 +43,8 @@ from .second_order import (
 
 # ADMM's steps on one model. Under the barrier rule beta moves fast, so a factor serves fewer.
 STEPS = {"secant": 64, "barrier": 16}
-# Where a pass costs more than a product with M, it serves this many steps.
-STRIDE = 8
+# The numbers of steps that one pass over X may serve. Each divides half an epoch's steps.
+STRIDES = (1, 2, 4, 8)
 # Their over-relaxation, between 1 and 2 (Eckstein and Bertsekas, 1992).
 RELAXATION = 1.6
 # The steps have settled once their own error is this far below what the rounding of A x adds.
@@ -319,10 +319,15 @@ def _gradient_change(curvature: Curvature, hessian: Hessian, by_matrix: bool) ->
 
 
 def _stride(problem: Problem, hessian: Hessian) -> int:
-    """The steps that one pass over X serves."""
+    """The number of ADMM steps that one pass over X serves: about as many as cost what it does.
+
+    Only a pass sees a row leave a flat part of the loss. On nearly square data most rows lie near
+    such a point, so progress goes by passes, and a step without one would save little anyway.
+    """
     loss = problem.loss
-    dear = loss.n * loss.size > BLOCK_ENTRIES and 2 * loss.n > loss.size
-    return STRIDE if dear and isinstance(hessian, DenseHessian) else 1
+    if loss.n * loss.size <= BLOCK_ENTRIES or not isinstance(hessian, DenseHessian):
+        return 1
+    return min(STRIDES, key=lambda stride: abs(stride - loss.n / loss.size))
 
 
 def _total_variation_step(problem: Problem, snapshot: Snapshot, hessian: Hessian) -> Iterate:
