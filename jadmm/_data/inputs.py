@@ -134,7 +134,7 @@ def to_device(array: Any, dtype: Any) -> Array:
 
 def is_on_host(array: Array) -> bool:
     """Whether a concrete array lies on one CPU device, where NumPy reads it without a copy."""
-    return not is_spread(array) and array.device.platform == "cpu"
+    return not is_spread(array) and next(iter(array.devices())).platform == "cpu"
 
 
 def beside(array: Any, values: Any) -> Any:

@@ -88,7 +88,7 @@ def driver(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
             options = compiler_options(problem, solves) if is_outermost(leaves) else None
 
             def build() -> Any:
-                exact = full_precision(functools.partial(function, **fixed))
+                exact: Any = full_precision(functools.partial(function, **fixed))
                 exact.__name__ = function.__name__  # for JAX's logs and profiles
                 return jax.jit(exact, compiler_options=options)
 

@@ -83,7 +83,7 @@ def without_worse_start(
     """The `saved` start, or the `cold` one where that is feasible and has the lower objective."""
     loss, penalty, y = problem.loss, problem.penalty, saved.get("y", cold["y"])
 
-    def terms(start: dict[str, Array]) -> tuple[Array, Array]:
+    def terms(start: Mapping[str, Array]) -> tuple[Array, Array]:
         """f, and h at A x - c."""
         x = loss.from_user(start["x"])
         h = (

@@ -135,12 +135,12 @@ def with_shared_data(
     loss = problem.loss
     if not isinstance(loss, LinearLoss | Cox):
         return problem
-    (n, d), room = loss.X.shape, DENSE_SHARE * MEMORY_ENTRIES
-    sparse = isinstance(loss.X, SparseRows) and d <= n
-    if batched and sparse and n * d <= min(room, DENSE_SPEEDUP * jnp.size(loss.X.values)):
-        loss = loss.replace(X=DenseRows(loss.X.to_dense()))
+    X, (n, d) = loss.X, loss.X.shape
+    copies = batched and n * d <= DENSE_SHARE * MEMORY_ENTRIES
+    if copies and isinstance(X, SparseRows) and d <= n and n * d <= DENSE_SPEEDUP * X.values.size:
+        loss = loss.replace(X=DenseRows(X.to_dense()))
     if centres:
         loss = loss.with_centred_columns(weights, frozen=frozen)
-    if batched and isinstance(loss.X, CentredRows) and n * d <= room:
+    if copies and isinstance(loss.X, CentredRows):
         loss = loss.replace(X=DenseRows(loss.X.to_dense()))
     return problem.replace(loss=loss)

@@ -151,5 +151,5 @@ def with_result(solution: Solution, objective: Any, gap: Any) -> Solution:
     epochs, length = solution.epochs, solution.history.gap.shape[-1]
     last = np.arange(length) == np.minimum(epochs, length)[..., None] - 1
     ends = zip(solution.history, (objective, gap, solution.passes), strict=True)
-    history = History(*(np.where(last, np.asarray(end)[..., None], old) for old, end in ends))
-    return solution.replace(objective=objective, gap=gap, history=history)
+    columns: Any = (np.where(last, np.asarray(end)[..., None], old) for old, end in ends)
+    return solution.replace(objective=objective, gap=gap, history=History(*columns))

@@ -77,7 +77,7 @@ def trimmed(solution: Solution, n: int) -> Solution:
     """The solution of a padded job, with the state of the first n rows."""
     if BY_ROW not in solution.state:
         return solution
-    own = {BY_ROW: np.asarray(solution.state[BY_ROW])[..., :n]}
+    own: Any = {BY_ROW: np.asarray(solution.state[BY_ROW])[..., :n]}
     return solution.replace(state=SavedState(dict(solution.state) | own))
 
 

@@ -88,20 +88,22 @@ class Slice(NamedTuple):
 class Pieces:
     """The programs for one method, on blocks of one shape.
 
-    `leaves` are those of (problem, method, tol, key, max_epochs), whose structure is `tree`. `axes`
-    says for each whether it has a leading axis of "groups", of "strengths", or neither.
+    `leaves` are those of (problem, the method that prepares it, the method, tol, key, max_epochs),
+    whose structure is `tree`. `axes` says for each whether it has a leading axis of "groups", of
+    "strengths", or neither.
     """
 
     def __init__(
         self, tree: Any, leaves: Leaves, axes: tuple[str, ...], options: Options, compiler: Any
     ) -> None:
         self._tree, self._axes, self._options = tree, axes, options
-        self._forms, self._carry = Recipe(), {}  # type: ignore[var-annotated]
+        self._forms = Recipe()
+        self._carry: dict[str, Any] = {}
         self._program = functools.partial(Program, options=compiler)
         self.prepare = self._program(self._prepare, leaves)
         data = leaves, self.prepare.results
-        self.template = jax.eval_shape(full_precision(self._lifted(self._cold)), *data, ())
-        self.blank = {name: np.zeros(a.shape, a.dtype) for name, a in self.template.items()}
+        cold = jax.eval_shape(full_precision(self._lifted(self._cold)), *data, ())
+        self.blank = {name: np.zeros(a.shape, a.dtype) for name, a in cold.items()}
         self._starts: dict[Any, Program] = {}
         progress, tests = self._start_for(data, self.start_from({}, None, False)).results
         self.judge = self._program(self._judge, *data, progress, tests, np.False_)
@@ -128,8 +130,8 @@ class Pieces:
             arrays, earlier._replace(history=None), Given(*map(np.bool_, flags)), np.bool_(compare)
         )
 
-    def start(self, leaves: Leaves, forms: Leaves, start: Start) -> tuple[Leaves, Leaves]:
-        return self._start_for((leaves, forms), start)(leaves, forms, start)
+    def start(self, data: tuple[Leaves, Leaves], start: Start) -> tuple[Leaves, Leaves]:
+        return self._start_for(data, start)(*data, start)
 
     def _start_for(self, data: tuple[Leaves, Leaves], start: Start) -> Program:
         key = frozenset((name, a.shape, a.dtype) for name, a in start.saved.items())
@@ -170,7 +172,7 @@ class Pieces:
         block, check = self._options.block, self._options.check
 
         def lane(leaves: Leaves, new: Leaves, own: Any) -> Any:
-            _, method, tol, key, max_epochs = jax.tree.unflatten(self._tree, leaves)
+            _, _, method, tol, key, max_epochs = jax.tree.unflatten(self._tree, leaves)
             forms = self._forms.tree(leaves, new)
             settings = Settings(max_epochs, 0, self._options.polish, Bar(), block.pooled_axes)
             if check is None:

@@ -29,13 +29,16 @@ from .progress import Bar, Clock
 SLICE_SECONDS = 0.25
 # The default method's epoch takes at most about a second for this many numbers in the problem.
 ENTRIES_PER_SECOND = 2**21
+STOPPED = np.int32(Status.TIME_LIMIT)
 
 
 def obstacle(job: Job) -> str | None:
     """Why the job must run as one program although nothing is being traced, if it must."""
     if any(map(is_spread, jax.tree.leaves(job))) or not jax.sharding.get_abstract_mesh().empty:
         return "it runs on several devices, which would each need the same clock"
-    if jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit:
+    if any(
+        getattr(jax.config, f"jax_{mode}") for mode in ("debug_nans", "debug_infs", "disable_jit")
+    ):
         return "one of JAX's debugging modes is on"
     return None if job.options.epochs else "it takes no epoch"
 
@@ -67,7 +70,9 @@ class Stepper:
         if job.method.is_default and job.options.check is None:
             job = padding.padded(job)
         self.job = job.replace(problem=self._placed(job.problem))
-        self.count, self.found, self.pace = math.prod(job.lanes.shape), None, 1  # type: ignore[var-annotated]
+        self.stages, self.count = self.job.stages(), math.prod(job.lanes.shape)
+        self.found: Any = None  # a Solution; for a sweep, one with a flat axis of lanes
+        self.pace = 1  # the epochs in the next slice
         if job.method.is_default:
             size = (entries(job.problem) + job.problem.loss.dim**2) * math.prod(
                 job.options.block.shape
@@ -80,8 +85,8 @@ class Stepper:
 
     def solve_blocks(self) -> None:
         job, lanes, block = self.job, self.job.lanes, self.job.options.block
-        (F, S, T), stages, order = lanes.counts, job.stages(), lanes.order()
-        problem = self._shared(stages[-1]) if block.shape else job.problem
+        (F, S, T), last, order = lanes.counts, self.stages[-1], lanes.order()
+        problem = self._shared(last) if block.shape else job.problem
         strengths = order[in_rows(S, block.strengths)]
         penalties = {k: lanes.at_strength(problem, k).penalty for k in order}
         init = job.init if not block.shape and not job.has_own_starts else jax.device_get(job.init)
@@ -98,11 +103,11 @@ class Stepper:
                     start = self._starts(init, numbers)
                 lanes_problem = problem.replace(loss=loss, penalty=penalty)
                 axes = _axes(lanes_problem, problem, block)
-                found = self._solve_block(lanes_problem, axes, stages, start, numbers)
+                found = self._solve_block(lanes_problem, axes, start, numbers)
                 self._recover(found.status, groups, own)
                 self.lane_bar.finish(numbers, found.gap)
                 if job.is_chained:
-                    start = _next_start(start, found, stages[-1], block)
+                    start = _next_start(start, found, last, block)
 
     def result(self) -> Solution | None:
         """What has been found, on the device and in the caller's shapes."""
@@ -116,16 +121,21 @@ class Stepper:
         return self._placed(padding.trimmed(found, self.n))
 
     def _solve_block(
-        self, problem: Problem, axes: Any, stages: Any, saved: Mapping[str, Any], numbers: Any
+        self, problem: Problem, axes: Any, saved: Mapping[str, Any], numbers: Any
     ) -> Solution:
-        """Takes the stages in turn. Each one's result is stored, in case the next is cut short."""
-        job, found = self.job, None
-        for method in stages:
-            if found is not None and is_final(found, job.options.epochs).all():
+        """Takes the stages in turn, and stores the result."""
+        job, block = self.job, self.job.options.block
+        found = self._stage(problem, axes, self.stages[0], job.tol, saved, None, block)
+        for method in self.stages[1:]:
+            if (over := is_final(found, job.options.epochs)).all():
                 break
-            found = self._stage(problem, axes, method, job.tol, saved, found, job.options.block)
-            self._store(found, numbers)
-        assert found is not None
+            # This is what there is if the next stage has no time, or is interrupted as it compiles.
+            stopped = found.replace(status=np.where(over, found.status, STOPPED))
+            self._store(stopped, numbers)
+            if not self.clock.left:
+                return stopped
+            found = self._stage(problem, axes, method, job.tol, {}, found, block)
+        self._store(found, numbers)
         return found
 
     def _stage(
@@ -141,9 +151,8 @@ class Stepper:
         """One method on one block, from the `saved` start or else from the solution `before`."""
         job, options = self.job, self.job.options._replace(block=block)
         earlier = None if before is None else Earlier.of(before, options.epochs)
-        if before is not None and earlier is not None and not self.clock.left:
-            return before.replace(status=_stopped(earlier.status))
-        leaves, tree = jax.tree.flatten((problem, method, tol, job.key, np.int32(options.epochs)))
+        given = problem, self.stages[-1], method, tol, job.key, np.int32(options.epochs)
+        leaves, tree = jax.tree.flatten(given)
         axes = (axes or ()) + ("",) * (len(leaves) - len(axes or ()))
         static = options._replace(epochs=0, progress=False)
         compiler = compiler_options(problem, self.count if block.shape else 1)
@@ -162,14 +171,16 @@ class Stepper:
         length = min(options.epochs, LONGEST_HISTORY)
         history = np.full((*block.shape, length, 3), np.nan, problem.loss.dtype)
         history = history if earlier is None else earlier.history
-        found = self._loop(pieces, (leaves, self._prepared[2]), start, history)
+        found = self._loop(pieces, (leaves, self._prepared[2]), start, history, tol)
         if before is None:
             return found
         return recovery.by_lane(is_final(before, options.epochs), before, found)
 
-    def _loop(self, pieces: Pieces, data: Any, start: Start, history: np.ndarray) -> Solution:
+    def _loop(
+        self, pieces: Pieces, data: Any, start: Start, history: np.ndarray, tol: Any
+    ) -> Solution:
         """The loops of `Search.run`, with a look at the clock after each slice of epochs."""
-        progress, tests = pieces.start(*data, start)
+        progress, tests = pieces.start(data, start)
         epochs, status = np.asarray(start.earlier.epochs), np.asarray(start.earlier.status)
         while (status == RUNNING).any():
             more = True
@@ -178,7 +189,9 @@ class Stepper:
                 progress, found = pieces.advance(*data, progress, tests, np.int32(count))
                 first, (epochs, needed, rows) = epochs, map(np.asarray, found)
                 for lane in np.ndindex(epochs.shape):
-                    places = np.minimum(np.arange(first[lane], epochs[lane]), history.shape[-2] - 1)
+                    places = np.minimum(
+                        np.arange(int(first[lane]), int(epochs[lane])), history.shape[-2] - 1
+                    )
                     history[lane][places] = rows[lane][: len(places)]
                 if taken := (epochs - first).max():
                     self.epoch_bar.update(epochs, rows[..., taken - 1, 1])
@@ -189,9 +202,12 @@ class Stepper:
             progress, tests, leaves = pieces.judge(*data, progress, tests, stop)
             solution = pieces.solution(leaves)
             status = np.asarray(solution.status)
-            if stop or not self.clock.left:
-                # A run has no status of its own for being unfinished.
-                status = _stopped(np.where(needed & (status == Status.MAX_EPOCHS), RUNNING, status))
+            if not self.clock.left:
+                # A search goes on past its proof for the polish, and a run is never RUNNING.
+                proven = (status == RUNNING) & (np.asarray(solution.gap) <= np.asarray(tol))
+                unfinished = (status == RUNNING) | (needed & (status == Status.MAX_EPOCHS))
+                status = np.where(unfinished, STOPPED, status)
+                status = np.where(proven, np.int32(Status.CONVERGED), status)
         solution = solution.replace(
             status=status, epochs=epochs, history=History(*np.moveaxis(history, -1, 0))
         )
@@ -205,14 +221,14 @@ class Stepper:
             return
 
         def go_on(problem: Problem, tol: Any, before: Solution) -> Solution:
-            return self._stage(problem, None, job.stages()[-1], tol, {}, before, Block())
+            return self._stage(problem, None, self.stages[-1], tol, {}, before, Block())
 
         for group, strength in {(groups[g], strengths[s]) for g, s in np.argwhere(stalled)}:
             if not self.clock.left:
                 return
             problem = lanes.at_strength(lanes.group(job.problem, group), strength)
             number = lanes.number(group, strength)
-            found: Any = self.found[number] if lanes.shape else self.found  # type: ignore[index]
+            found = self.found[number] if lanes.shape else self.found
             self._store(recovery.finish_in_float64(problem, found, job.tol, go_on), number)
             self.tried.add(recovery.FLOAT64)
 
@@ -245,7 +261,8 @@ class Stepper:
 
         def build() -> tuple[Program, Recipe]:
             def new_leaves(leaves: Any) -> Any:
-                shared = with_shared_data(*tree.unflatten(leaves), method.centres, False, True)
+                problem, weights = jax.tree.unflatten(tree, leaves)
+                shared = with_shared_data(problem, weights, method.centres, False, True)
                 return recipe.new_leaves(shared, leaves)
 
             recipe = Recipe()
@@ -278,7 +295,7 @@ class Stepper:
         moved = inputs.beside(self.anchor, [leaves[k] for k in places])
         for k, leaf in zip(places, moved, strict=True):
             leaves[k] = leaf
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     @property
     def _device(self) -> Any:
@@ -294,10 +311,6 @@ def _axes(stacked: Problem, original: Problem, block: Block) -> tuple[str, ...] 
     names = "strengths" * (block.strengths > 1), "groups" * (block.groups > 1)
     leaves = jax.tree.leaves(stacked)
     return tuple("" if id(leaf) in shared else names[id(leaf) in by_group] for leaf in leaves)
-
-
-def _stopped(status: Any) -> np.ndarray:
-    return np.where(status == RUNNING, np.int32(Status.TIME_LIMIT), status).astype(np.int32)
 
 
 def _next_start(

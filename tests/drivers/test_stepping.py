@@ -111,6 +111,7 @@ def test_a_time_limit_gives_the_best_point_with_a_true_gap():
 def test_lanes_that_never_began_say_so_and_can_be_taken_up_again():
     with pytest.warns(jadmm.ConvergenceWarning, match="TIME_LIMIT"):
         fits = jadmm.sweep(CASE.problem(), STRENGTHS[::-1], time_limit=0)
+    assert fits.converged[2] == (fits.gap[2] <= 1e-6)
     assert (fits.status[:2] == Status.TIME_LIMIT).all() and fits.epochs.tolist() == [0, 0, 1]
     assert np.isnan(fits.x[:2]).all() and np.isinf(fits.gap[:2]).all()
     again = jadmm.sweep(CASE.problem(), STRENGTHS[::-1], init=fits)
