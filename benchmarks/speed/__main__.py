@@ -13,7 +13,7 @@ import jax
 
 import jadmm
 
-from . import layers, races, release, report, scale, startup
+from . import control, layers, races, release, report, scale, startup
 from .race import Options
 from .targets import Results
 from .timing import Entry, Row, free_compiled_programs
@@ -28,7 +28,9 @@ class Section(NamedTuple):
 SECTIONS = {
     section.entries.__name__: section
     for section in (
-        Section(startup.first_call, 4, "`solve` on 1,000"),
+        Section(startup.first_call, 10, "`solve` on 1,000"),
+        Section(control.later_calls, 4, "cancer, logistic, `solve`"),
+        Section(control.control, 3, "`time_limit`"),
         Section(races.sweeps, 2, "higgs"),
         Section(races.folds, 3, "higgs, squared"),
         Section(layers.layers, 4, "heads"),

@@ -84,7 +84,7 @@ def race(
         "default": functools.partial(once, task.solve),
     }
     if beside_release:
-        sides[release.RELEASE] = release.side(task.solve)
+        sides[release.RELEASE] = release.side(unpolished)
     earlier, short = {}, {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -54,7 +54,7 @@ def reference(options: Options) -> Iterator[Entry]:
 def prepare() -> None:
     """Compiles the earlier release's programs for the reference cases, which it keeps on disk."""
     for listed in _reference_cases():
-        release.side(tasks.reference(listed).solve)
+        release.side(functools.partial(tasks.reference(listed).solve, polish=False))
         print(tasks.name(listed), flush=True)
     release.stop()
 
@@ -149,7 +149,7 @@ def _fit_folds(case: Case, **options: Any) -> tuple[np.ndarray, np.ndarray]:
     found = jadmm.sweep(case.problem(), np.geomspace(2e-2, 1e-5, 16), weights=weights, **options)
     if not np.all(np.asarray(found.status) == jadmm.Status.CONVERGED):
         raise RuntimeError(f"not converged: {found!r}")
-    return np.asarray(found.objective), np.asarray(getattr(found, "polished", False))
+    return np.asarray(found.objective), np.asarray(found.polished)
 
 
 def _folds(data: str, loss: str) -> Row:
@@ -158,7 +158,7 @@ def _folds(data: str, loss: str) -> Row:
     sides = {
         "jadmm": lambda: once(functools.partial(default, polish=False)),
         "default": lambda: once(default),
-        release.RELEASE: release.side(default),
+        release.RELEASE: release.side(functools.partial(default, polish=False)),
     }
     timed = in_turn(sides, budget=2)
     for found in (first, cold):

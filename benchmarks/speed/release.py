@@ -19,7 +19,7 @@ import jax
 
 from .timing import Timed, free_compiled_programs, once
 
-RELEASE = "3c084ed"
+RELEASE = "99e50ad"
 ROOT = Path(__file__).resolve().parents[2]
 CACHE = Path.home() / ".cache" / "jadmm"
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from .release import ROOT
+from .release import RELEASE, ROOT
 from .targets import RACES, Results, Standing, commits, figure, polish_cost, rows_of, verdicts
 from .timing import Row
 
@@ -148,6 +148,10 @@ def _polish(results: Results) -> Iterator[Line]:
             }
 
 
+def _without_release(rows: Mapping[str, Row]) -> dict[str, Row]:
+    return {name: {c: v for c, v in row.items() if RELEASE not in c} for name, row in rows.items()}
+
+
 def blocks(results: Results, whole: Results) -> dict[str, str]:
     """The manual's marked places that there are results for, by their names.
 
@@ -162,7 +166,8 @@ def blocks(results: Results, whole: Results) -> dict[str, str]:
             elif row["kind"].endswith("lasso"):
                 block = "lasso" if section == "reference" else "other_lassos"
             tables.setdefault(block, {})[name] = row
-    found = {name: table(rows) for name, rows in tables.items() if rows}
+    # The manual describes today's solver, so the earlier release's times are only printed.
+    found = {name: table(_without_release(rows)) for name, rows in tables.items() if rows}
     summary = list(_summary(whole))
     shown = ("Work", "Beside", RATIO, "Commit")
     headlines = [{c: line[c] for c in shown} for line in summary if line["Work"] in HEADLINES]

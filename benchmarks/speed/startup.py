@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -11,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from ..reference import layer_jobs
+from ..reference import FOLDER, layer_jobs
 from . import release, tasks
 from .peers import clarabel_options
 from .race import Options, remembered
@@ -59,7 +60,17 @@ noisy = disc + 0.25 * np.random.default_rng(0).normal(size=disc.size)
 """
 DENOISE = """
 loss, A = losses.squared(sp.eye_array(noisy.size), noisy), operators.grid((100, 100))
-assert jadmm.solve(jadmm.Problem(loss, penalties.l1(0.2 / noisy.size), A)).converged
+assert {}(jadmm.Problem(loss, penalties.l1(0.2 / noisy.size), A)).converged
+"""
+EXPLORING = """
+import sys
+sys.path.insert(0, {!r})
+import exploring
+data = exploring.newsgroups()
+"""
+EXPLORE = """
+for _, result in exploring.as_written(*data):
+    assert np.all(getattr(jax.block_until_ready(result), "converged", True))
 """
 LAYER = """
 import runpy
@@ -77,17 +88,30 @@ x = cp.Variable(d)
 objective = cp.sum(cp.logistic(-cp.multiply(labels, X @ x))) + n * 1e-5 * cp.norm1(A @ x)
 cp.Problem(cp.Minimize(objective)).solve("CLARABEL", **{})
 """
-# What is set up, and what is then timed.
+README = re.search(r"```python\n(.*?)```", (release.ROOT / "README.md").read_text("utf-8"), re.S)[1]
+# The kind, what is set up, and what is then timed.
 FIRST_CALLS = {
-    "`solve` on 1,000 x 20": (SMALL.format((1000, 20)), SOLVE.format(0.02)),
-    "`solve` on a9a": (LOAD + "X = X.toarray()", SOLVE.format(1e-5)),
-    "`jit(grad)` of `solve` on 200 x 10": (SMALL.format((200, 10)), GRADIENT),
+    "`solve` on 1,000 x 20": ("first call", SMALL.format((1000, 20)), SOLVE.format(0.02)),
+    "`solve` on a9a": ("first call", LOAD + "X = X.toarray()", SOLVE.format(1e-5)),
+    "a logistic lasso of 1,000 x 3,000": ("first call", SMALL.format((1000, 3000)), LASSO),
+    "total variation on 100 x 100 pixels": ("first call", IMAGE, DENOISE.format("jadmm.solve")),
+    "a fit, two paths, cross-validation and a refit on news": (
+        "exploring",
+        EXPLORING.format(str(FOLDER / "reference")),
+        EXPLORE,
+    ),
     "`GraphGuidedClassifierCV` on breast cancer": (
+        "several",
         CANCER,
         "GraphGuidedClassifierCV().fit(X, labels)",
     ),
-    "a logistic lasso of 1,000 x 3,000": (SMALL.format((1000, 3000)), LASSO),
-    "total variation on 100 x 100 pixels": (IMAGE, DENOISE),
+    "the README's example": ("several", "", README),
+    "`jit(grad)` of `solve` on 200 x 10": ("under jit", SMALL.format((200, 10)), GRADIENT),
+    "`jit` of `solve` on those pixels": (
+        "under jit",
+        IMAGE,
+        DENOISE.format("jax.jit(jadmm.solve)"),
+    ),
 }
 
 
@@ -114,11 +138,11 @@ def first_call(options: Options) -> Iterator[Entry]:
         rows = [measure(*arguments) for _ in range(options.processes)]
         return {side: min(row[side] for row in rows) for side in rows[0]}
 
-    for name, code in FIRST_CALLS.items():
-        yield Entry("first call", name, functools.partial(best, _first_call, *code))
+    for name, (kind, *code) in FIRST_CALLS.items():
+        yield Entry(kind, name, functools.partial(best, _first_call, *code))
     code = LAYER.format(layer_jobs().__file__), STEP
     yield Entry(
-        "layer", 'a step through the layer "heads"', functools.partial(best, _first_call, *code)
+        "under jit", 'a step through the layer "heads"', functools.partial(best, _first_call, *code)
     )
     if options.peers:
         name = "a9a, a whole process with its imports"
@@ -129,7 +153,10 @@ def _first_call(setup: str, work: str) -> Row:
     lines = IMPORT, setup, "start = time.perf_counter()", work, "print(time.perf_counter() - start)"
     packages = {"jadmm": release.ROOT, release.RELEASE: release.folder()}
     code = "\n".join(lines)
-    return {name: float(in_new_process(code, path).result) for name, path in packages.items()}
+    return {
+        name: float(in_new_process(code, path).result.split()[-1])
+        for name, path in packages.items()
+    }
 
 
 def _whole_process() -> Row:

@@ -105,14 +105,19 @@ RACES = [
         0.3,
     ),
     Race("A sweep of 8 strengths x 4 classes", "sweeps", ("loop",), ("loop",), 3),
-    Race("5 folds x 16 strengths", "folds", ("folds",), EARLIER, 3, 2, public=False),
+    Race("5 folds x 16 strengths", "folds", ("folds",), EARLIER, 0.5, 0.5, public=False),
     Race("A layer's value and gradient", "layers", ("layer",), ("by hand",), 1, 0.3),
     Race("The same layers", "layers", ("layer",), ("Moreau",), 4, 1),
     Race("One fit in a new process, compiling included", "first_call", ("process",), CLARABEL, 1),
-    Race("First calls", "first_call", ("first call",), EARLIER, 2.5, 1.5, public=False),
-    Race("A layer's first call", "first_call", ("layer",), EARLIER, 2, public=False),
+    Race("A first look at a data set", "first_call", ("exploring",), EARLIER, 3.5, public=False),
+    Race("Several fits' first calls", "first_call", ("several",), EARLIER, 2, 2, public=False),
+    Race("First calls of `solve`", "first_call", ("first call",), EARLIER, 1, public=False),
+    Race("First calls under `jit`", "first_call", ("under jit",), EARLIER, 1.3, 1, public=False),
+    Race("Later calls of `solve`", "later_calls", ("solve",), EARLIER, 1, 0.7, public=False),
+    Race("Later batched sweeps", "later_calls", ("batched sweep",), EARLIER, 1, 0.7, public=False),
+    Race("Later plain sweeps", "later_calls", ("plain sweep",), EARLIER, 0.5, 0.5, public=False),
     Race("Later calls on the long jobs", "long", ("job",), EARLIER, 1, 0.7, public=False),
-    Race("Later calls on the sweeps", "sweeps", ("sweep",), EARLIER, 1, 0.7, public=False),
+    Race("Later calls on the sweeps", "sweeps", ("sweep",), EARLIER, 0.5, 0.5, public=False),
     Race(
         "Later calls on the reference cases",
         "reference",
@@ -124,6 +129,20 @@ RACES = [
     ),
 ]
 LIMITS = [
+    Limit(
+        "A stop: seconds past an epoch and a proof",
+        "control",
+        "stop",
+        lambda row: row["delay"] - row["an epoch and a proof"],
+        2,
+    ),
+    Limit(
+        "The last 100 of 300 shapes: memory and maps",
+        "control",
+        "shapes",
+        lambda row: row["growth x"],
+        1.1,
+    ),
     Limit(
         "7,700,000 x 28: gradients", "tall", "tallest", lambda r: r["jadmm"] / r["one gradient"], 5
     ),

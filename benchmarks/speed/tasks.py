@@ -47,7 +47,7 @@ class Task:
         if checked and not proven:
             raise RuntimeError(f"not converged: {found!r}")
         point = np.asarray(found.x), np.asarray(found.intercept)
-        polished = np.asarray(getattr(found, "polished", False))  # the release has no polish
+        polished = np.asarray(found.polished)
         return Answer(*point, int(np.max(found.epochs)), proven, polished)
 
     def objective(self, answer: Answer) -> np.ndarray:
