@@ -97,7 +97,6 @@ nav:
       - extending/operator.md
       - extending/method.md
       - architecture.md
-      - tuning.md
   - Reference:
       - api.md
       - reference/jadmm.md
