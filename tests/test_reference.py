@@ -1,7 +1,5 @@
 """Real data with known optima."""
 
-import warnings
-
 import jax
 import numpy as np
 import pytest
@@ -13,7 +11,8 @@ from .shared import datasets, needs_shared, optimised
 
 pytestmark = needs_shared
 
-DENSE = ("a9a", "w8a", "news", "susy", "higgs", "cancer")
+# The dense data sets, each with its number of cases.
+DENSE = {"a9a": 8, "w8a": 8, "news": 6, "susy": 6, "higgs": 8, "cancer": 6}
 
 
 def solved(name, convert, keys=1, losses=("logistic", "squared", "huber_hinge"), graphs=None):
@@ -41,29 +40,24 @@ def solved(name, convert, keys=1, losses=("logistic", "squared", "huber_hinge"),
             yield case, solution, value / case["optimum"] - 1
 
 
-def assert_all_converge(results, count):
+def assert_all_converge(results, count, tol=1e-6):
     results = list(results)
     assert len(results) == count
     for case, solution, gap in results:
         assert solution.converged, case
-        assert -1e-8 <= gap <= min(1e-6, solution.gap + 1e-8), case
+        assert -1e-8 <= gap <= min(tol, solution.gap + 1e-8), case
 
 
 @pytest.mark.parametrize("name", DENSE)
 def test_dense(name):
-    count = 8 if name in ("a9a", "w8a", "higgs") else 6
-    assert_all_converge(solved(name, np.asarray, keys=3), 3 * count)
+    assert_all_converge(solved(name, np.asarray, keys=3), 3 * DENSE[name])
 
 
 @pytest.mark.parametrize("name", DENSE)
-def test_float32_converges_or_says_why(name):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jadmm.ConvergenceWarning)
-        results = list(solved(name, lambda X: X.astype(np.float32)))
-    assert len(results) >= 6
-    for case, solution, gap in results:
-        assert solution.x.dtype == np.float32
-        assert gap <= 1e-4 if solution.converged else solution.status == jadmm.Status.STALLED, case
+def test_float32(name):
+    results = list(solved(name, lambda X: X.astype(np.float32)))
+    assert all(solution.x.dtype == np.float32 for _, solution, _ in results)
+    assert_all_converge(results, DENSE[name], tol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["a9a", "w8a", "news"])
