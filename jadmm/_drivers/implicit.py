@@ -2,9 +2,10 @@
 
 With the objective split into f and terms h(w), for w = G x - c, the conditions are
 
-    grad f + G^T s = 0,    w - prox(w + s / sigma) = 0.
+    grad f + G^T s = 0,    w - prox(w + s / tau) = 0,
 
-Their linearisation is the system that the polish solves, so its factor serves here too.
+for any weights tau > 0, of which moderate ones lose the fewest digits. Their linearisation is the
+system that the polish solves, so its factor serves here too.
 """
 
 import functools
@@ -27,16 +28,18 @@ from .._solution import Solution, Status
 from .._verify.certificate import default_tol
 from .._verify.polish import Contact, Pattern, Split, pattern_at, split_at
 from .._verify.polish.pattern import Step
+from .._verify.polish.rows import ProxJacobian
 from .._verify.report import Report, report_at
 from ..losses._kinked import Smoothing, kinked_loss
 from ..losses._linear import LinearLoss
 from ..operators._entrywise import single_entry_rows
 from .fixed_point import by_fixed_point
 from .forms import completed, report_of
+from .refinement import Refined, refined
 from .sharing import Linear, can_share, shared_step
 from .tangents import ACCEPTED, partial_jvp, pinned
 
-Solver = Callable[[Array, list[Array]], Step]
+Solver = Callable[[Array, list[Array]], Refined]
 
 
 class Linearisation(NamedTuple):
@@ -113,11 +116,11 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
         pattern, contacts = pattern_at(split, report, _moves(tangents[0].A))
         step: Solver
         if context.shares:
-            step = functools.partial(_shared_first, stop_gradient(given), pattern, contacts, report)
+            step = functools.partial(_shared_first, stop_gradient(given), pattern, report)
         else:
             assert report.metric is not None
             ready = pattern._replace(factor=factor) if factor else pattern.factored(report.metric)
-            step = ready.full_step
+            step = functools.partial(refined, ready, ready.step)
         s = jax.tree.leaves([given.subgradient(point.dual), optimum.slopes])
 
         def split_of(problem: Problem) -> Split:
@@ -137,21 +140,26 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
 def _shared_first(
     problem: Problem,
     pattern: Pattern,
-    contacts: list[Contact],
     report: Report,
     a: Array,
     b: list[Array],
-) -> Step:
-    """`full_step`, with a factor for each lane only if the shared decomposition fails any."""
+) -> Refined:
+    """The linear solve, with a factor for each lane only if the shared decomposition fails any."""
     assert report.metric is not None
-    (rows,), hessian, aim = pattern.rows, report.metric, ACCEPTED * default_tol(a.dtype)
-    loss, contact = pattern.split.problem.loss, contacts[0]._replace(s=rows.s)
+    (rows,), hessian, accepted = pattern.rows, report.metric, ACCEPTED * default_tol(a.dtype)
+    loss = pattern.split.problem.loss
     assert isinstance(loss, LinearLoss)
-    system = Linear(report.point.x, loss.origin, contact, rows.held, a, b[0])
-    quick = shared_step(problem, system, aim)
+
+    def shared(a: Array, b: list[Array], aim: Array, most: Array) -> Step:
+        system = Linear(report.point.x, loss.origin, rows.contact, rows.held, a, b[0])
+        return shared_step(
+            problem, system, jnp.where(most > 0, jnp.maximum(aim, accepted), jnp.inf)
+        )
+
+    quick = refined(pattern, shared, a, b)
     return control.cond(
-        control.any_lane(~(quick.error <= aim)),
-        lambda: pattern.factored(hessian).full_step(a, b),
+        control.any_lane(~(quick.error <= accepted)),
+        lambda: refined(pattern, pattern.factored(hessian).step, a, b),
         lambda: quick,
     )
 
@@ -172,13 +180,16 @@ class _Conditions(NamedTuple):
     def evaluated(self, problem: Problem, x: Array, s: list[Array]) -> tuple[Any, Any]:
         """Both conditions' left sides, and the y and the multiplier that go with them."""
         split, proxes, residuals = self.split_of(problem), [], []
-        s = [pinned(rows.s, own) for rows, own in zip(self.pattern.rows, s, strict=True)]
+        s = [pinned(rows.contact.s, own) for rows, own in zip(self.pattern.rows, s, strict=True)]
         for term, rows, (y, _), own in zip(
             split.terms, self.pattern.rows, self.contacts, s, strict=True
         ):
             w = pinned(y, term.at(x))
-            proxes.append(term.h.prox_each(w + own / rows.sigma, 1 / rows.sigma))
-            residuals.append(w - proxes[-1])
+            v = w + own / rows.balanced
+            prox = term.h.prox_each(jnp.where(rows.held, stop_gradient(v), v), 1 / rows.balanced)
+            residuals.append(w - prox)
+            # The two are equal. A held row's prox is exact, and a free row's is a difference.
+            proxes.append(jnp.where(rows.held, prox, w))
         gradient = split.smooth_gradient(x) + split.adjoint(s)
         return (gradient, residuals), (proxes[0], split.terms[0].scaled(s[0]))
 
@@ -227,7 +238,8 @@ class _Conditions(NamedTuple):
         for k, (term, fixed, rows, (y, exact), own) in enumerate(given):
             # This vanishes for a norm. For a bound it is the multiplier times the bound's move.
             hidden = jnp.nan_to_num(jax.grad(fixed.h.value)(y)) - exact
-            bound = dot(hidden, term.h.prox_each(y + rows.s / rows.sigma, 1 / rows.sigma))
+            step = 1 / rows.balanced
+            bound = dot(hidden, term.h.prox_each(y + step * rows.contact.s, step))
             y = pinned(y, self.y) if k == 0 else y
             value = value + term.h.value(y) + bound + dot(pinned(exact, own), term.at(x) - y)
         return value
@@ -237,21 +249,21 @@ Pair = tuple[Array, list[Array]]
 
 
 def _forward(pattern: Pattern, solve: Solver, a: Array, rho: list[Array]) -> tuple[Pair, Array]:
-    """Solves H dx + G^T ds = a and (I - J) G dx - J ds / sigma = rho, and gives the error too."""
-    free = [rows.free(own) for rows, own in zip(pattern.rows, rho, strict=True)]
-    forces = [rows.sigma * own for rows, own in zip(pattern.rows, free, strict=True)]
-    step = solve(a + pattern.split.adjoint(forces), jax.tree.map(jnp.add, rho, free))
-    # A change that pulls held rows apart is at a true kink, and dx lies between its pieces.
-    error = jnp.where(step.contradictory, 0, step.error)
-    return (step.dx, jax.tree.map(jnp.subtract, step.ds, forces)), error
+    """Solves H dx + G^T ds = a and (I - J) G dx - J ds / tau = rho, and gives the error too."""
+    forces = [_free_force(rows, own) for rows, own in zip(pattern.rows, rho, strict=True)]
+    found = solve(a + pattern.split.adjoint(forces), rho)
+    return (found.dx, jax.tree.map(jnp.subtract, found.ds, forces)), found.error
 
 
 def _transposed(pattern: Pattern, solve: Solver, a: Array, b: list[Array]) -> tuple[Pair, Array]:
     """The transpose of `_forward`. The solve at its heart is symmetric."""
-    step = solve(a, b)
-    given = zip(pattern.split.terms, pattern.rows, step.ds, b, strict=True)
-    rho = [
-        ds + rows.free(ds + rows.sigma * (term.matvec(step.dx) - own))
-        for term, rows, ds, own in given
-    ]
-    return (step.dx, rho), step.error
+    found = solve(a, b)
+    given = zip(pattern.split.terms, pattern.rows, found.ds, b, strict=True)
+    rho = [ds + _free_force(rows, term.matvec(found.dx) - own) for term, rows, ds, own in given]
+    # Here held rows contradict each other if what is differentiated is not unique.
+    return (found.dx, rho), jnp.where(found.contradictory, jnp.inf, found.error)
+
+
+def _free_force(rows: ProxJacobian, move: Array) -> Array:
+    """tau times the move, on the rows that are not held. The others would only absorb it."""
+    return jnp.where(rows.held, 0, rows.balanced * move)

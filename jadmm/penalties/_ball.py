@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from .._base import control
 from .._base.settings import ROUNDING_UNITS
-from .._linalg import divide, epsilon, largest
+from .._linalg import Map, divide, dot, epsilon, largest
 from ._base import Penalty
 
 
@@ -43,6 +43,12 @@ class L1Ball(Penalty):
         y = jnp.where(kept, level(kept) - depths, 0)
         y = y * lax.stop_gradient(divide(self.radius, y.sum(), 1))  # the sum's rounding
         return jnp.where(sizes.sum() <= self.radius, v, jnp.sign(v) * y)
+
+    def prox_stiffness(self, y: Array, s: Array, weights: Array) -> Map:
+        """An active ball holds the zeros of y, and the sum of the other entries' magnitudes."""
+        active, signs = largest(s) > 0, jnp.sign(y)
+        normal = divide(signs, dot(signs, signs))
+        return lambda v: jnp.where(active, jnp.where(y == 0, v, normal * dot(signs, v)), 0)
 
     def fitted(self, size: int, dtype: Any) -> Self:
         return self

@@ -10,7 +10,7 @@ from jax import Array
 from .._base.program import mentions_infinity
 from .._base.pytree import Pytree, overrides
 from .._base.settings import ROUNDING_UNITS
-from .._linalg import epsilon
+from .._linalg import Map, epsilon
 from . import _duality
 
 
@@ -74,6 +74,16 @@ class Penalty(Pytree):
             declared = any("is_constraint" in vars(cls) for cls in _below_penalty(self))
             return self if declared else self.replace(is_constraint=True)
         return self
+
+    def prox_stiffness(self, y: Array, s: Array, weights: Array) -> Map:
+        """The product with I - J, for the Jacobian J of the prox with the steps 1 / `weights`.
+
+        It is taken where the prox returns y, with the subgradient s. For a large weight, I - J is
+        about h's curvature over that weight, and the difference here keeps few of its digits. So
+        a penalty that couples its entries gives a closed form.
+        """
+        moved = jax.linearize(lambda v: self.prox_each(v, 1 / weights), y + s / weights)[1]
+        return lambda v: v - moved(v)
 
     # Sweeps.
 

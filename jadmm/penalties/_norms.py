@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._base import control
 from .._base.pytree import static
-from .._linalg import divide, epsilon, largest, root, total
+from .._linalg import Map, divide, epsilon, largest, root, total
 from ._base import Penalty, check_fits, inside_or_inf
 
 
@@ -66,6 +66,16 @@ def _shrink_blocks(v: Array, norms: Array, threshold: Array) -> Array:
     return jnp.where(inside, 0, v * (1 - divide(threshold, norms)))
 
 
+def _group_stiffness(sums: Map, y: Array, threshold: Array) -> Map:
+    """`Penalty.prox_stiffness` of groups, each of which is curved across y and flat along it.
+
+    `sums` gives each entry the sum over its group.
+    """
+    norms = root(sums(y * y))
+    direction, share = divide(y, norms), divide(threshold, norms + threshold)
+    return lambda v: share * (v - direction * sums(direction * v))
+
+
 class L1(Norm):
     separable = True
 
@@ -98,6 +108,12 @@ class Isotropic(Norm):
     def prox(self, v: Array, step: Any) -> Array:
         return _shrink_blocks(v, self.dual_norms(v), step * self.subgradient_size(v))
 
+    def prox_stiffness(self, y: Array, s: Array, weights: Array) -> Map:
+        def sums(values: Array) -> Array:
+            return jnp.tile(values.reshape(self.axes, -1).sum(axis=0), self.axes)
+
+        return _group_stiffness(sums, y, self.subgradient_size(y) / weights)
+
     def dual_norms(self, s: Array) -> Array:
         return jnp.tile(self._norms(s), self.axes)
 
@@ -126,6 +142,10 @@ class GroupLasso(Norm):
 
     def prox(self, v: Array, step: Any) -> Array:
         return _shrink_blocks(v, self.dual_norms(v), step * self.subgradient_size(v))
+
+    def prox_stiffness(self, y: Array, s: Array, weights: Array) -> Map:
+        threshold = self.subgradient_size(y) / weights
+        return _group_stiffness(lambda values: self._sums(values)[self.groups], y, threshold)
 
     def dual_norms(self, s: Array) -> Array:
         return root(self._sums(s * s))[self.groups]
@@ -165,6 +185,12 @@ class SparseGroup(GroupLasso):
         threshold = step * self.subgradient_size(v)
         v = soft_threshold(v, self.l1_ratio * threshold)
         return _shrink_blocks(v, self._group_norms(v), (1 - self.l1_ratio) * threshold)
+
+    def prox_stiffness(self, y: Array, s: Array, weights: Array) -> Map:
+        groups = self.replace(strength=(1 - self.l1_ratio) * self.strength)
+        across = GroupLasso.prox_stiffness(groups, y, s, weights)
+        zero = (y == 0) & (self.l1_ratio * self.subgradient_size(y) > 0)
+        return lambda v: jnp.where(zero, v, across(v))
 
     def dual_norms(self, s: Array) -> Array:
         """The largest of s . n / (a |n|_1 + b |n|_2) over n, by Dinkelbach's iteration.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.pytree import static
-from .._linalg import divide
+from .._linalg import Map, divide, largest
 from ._norms import Norm
 
 
@@ -26,6 +26,25 @@ class Nuclear(Norm):
         if self.shape[0] < self.shape[1]:
             return _shrink(matrix.T, threshold).T.ravel() + 0 * v
         return _shrink(matrix, threshold).ravel() + 0 * v
+
+    def prox_stiffness(self, y: Array, s: Array, weights: Array) -> Map:
+        def tall(v: Array) -> Array:
+            return v.reshape(self.shape).T if wide else v.reshape(self.shape)
+
+        # y and s share their singular vectors. In this sum neither is lost in the other's rounding.
+        wide, size = self.shape[0] < self.shape[1], jnp.where(largest(y) > 0, largest(y), 1)
+        threshold = jnp.where(self.strength > 0, size, 0)
+        both = _finite(y + divide(size, self.strength) * s)
+        U, values, Vt = jnp.linalg.svd(tall(both), full_matrices=False)
+        kept = (values > threshold) | (threshold == 0)
+        removed = jnp.minimum(values, threshold) / size * self.strength / weights[0]
+        values = jnp.where(kept, values - threshold, 0) + removed
+
+        def product(v: Array) -> Array:
+            image = _spectral_derivative(U, values, Vt, removed, ~kept, tall(v))
+            return (image.T if wide else image).ravel()
+
+        return product
 
     def dual_norms(self, s: Array) -> Array:
         return jnp.full_like(s, self._singular_values(s)[0])
@@ -54,19 +73,30 @@ def _shrink(matrix: Array, threshold: Array) -> Array:
 @_shrink.defjvp
 @jax.default_matmul_precision("highest")
 def _shrink_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    # The SVD's own derivative divides by differences of singular values. The divided differences
-    # of the shrinkage stay finite where those repeat or vanish.
     (matrix, threshold), (d_matrix, d_threshold) = primals, tangents
     U, sigma, Vt = jnp.linalg.svd(matrix, full_matrices=False)
     kept = (sigma > threshold) | (threshold == 0)
     shrunk = jnp.where(kept, sigma - threshold, 0)
-    a, b, shrunk_a, shrunk_b = sigma[:, None], sigma[None, :], shrunk[:, None], shrunk[None, :]
-    both = kept[:, None] & kept[None, :]
-    symmetric = jnp.where(both, 1, divide(shrunk_a - shrunk_b, a - b))
-    skew = divide(shrunk_a + shrunk_b, a + b, both.astype(a.dtype))
-    turned = d_matrix @ Vt.T
+    change = _spectral_derivative(U, sigma, Vt, shrunk, kept, d_matrix)
+    return (U * shrunk[None, :]) @ Vt, change - (U * jnp.where(kept, d_threshold, 0)[None, :]) @ Vt
+
+
+def _spectral_derivative(
+    U: Array, sigma: Array, Vt: Array, images: Array, moving: Array, change: Array
+) -> Array:
+    """The derivative along `change` of a map that replaces the singular values by their `images`.
+
+    The map has the slope 1 at those that are `moving`, and 0 at the others. The SVD's own
+    derivative divides by differences of singular values. These divided differences stay finite
+    where they repeat or vanish.
+    """
+    a, b, image_a, image_b = sigma[:, None], sigma[None, :], images[:, None], images[None, :]
+    both = moving[:, None] & moving[None, :]
+    symmetric = jnp.where(both, 1, divide(image_a - image_b, a - b))
+    skew = divide(image_a + image_b, a + b, both.astype(a.dtype))
+    turned = change @ Vt.T
     core = U.T @ turned
     inside = symmetric * (core + core.T) / 2 + skew * (core - core.T) / 2
-    inside = inside - jnp.diag(jnp.where(kept, d_threshold, 0))
-    outside = (turned - U @ core) * divide(shrunk, sigma, kept.astype(a.dtype))[None, :]
-    return (U * shrunk[None, :]) @ Vt, (U @ inside + outside) @ Vt
+    outside = (turned - U @ core) * divide(images, sigma, moving.astype(a.dtype))[None, :]
+    # The difference leaves its rounding in the range of U, from where it is taken out again.
+    return (U @ (inside - U.T @ outside) + outside) @ Vt

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from .._base.pytree import Function, static
+from .._linalg import Map
 from ._base import Penalty
 
 
@@ -17,7 +18,7 @@ class Blocks(Penalty):
     def slices(self, vector: Array) -> list[Array]:
         return jnp.split(vector, np.cumsum(self.sizes[:-1], dtype=int))
 
-    def _each(self, method: str, *vectors: Array) -> list[Array]:
+    def _each(self, method: str, *vectors: Array) -> list[Any]:
         """Calls a method of every part on its slices of the vectors."""
         slices = map(self.slices, vectors)
         return [getattr(part, method)(*own) for part, *own in zip(self.parts, *slices, strict=True)]
@@ -34,6 +35,12 @@ class Blocks(Penalty):
 
     def prox_each(self, v: Array, steps: Any) -> Array:
         return self.prox(v, steps)
+
+    def prox_stiffness(self, y: Array, s: Array, weights: Array) -> Map:
+        parts = self._each("prox_stiffness", y, s, weights)
+        return lambda v: jnp.concatenate(
+            [part(own) for part, own in zip(parts, self.slices(v), strict=True)]
+        )
 
     def block_max(self, values: Array) -> Array:
         return jnp.concatenate(self._each("block_max", values))

@@ -33,7 +33,7 @@ class Linear(NamedTuple):
     b: Array
 
 
-def shared_step(problem: Problem, system: Linear, aim: float) -> Step:
+def shared_step(problem: Problem, system: Linear, aim: Array) -> Step:
     """`Pattern.step`, with an error that may be inf."""
     return if_shared(_together, _none, problem, system, jnp.asarray(aim, system.a.dtype))
 

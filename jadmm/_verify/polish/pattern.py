@@ -27,7 +27,7 @@ from ..._linalg import Map, divide, dot, epsilon, noise
 from ..._problem.structure import is_entrywise
 from ...losses._curvature import RowCurvature
 from ...losses._kinked import kinked_loss
-from .rows import Landing, Linearised, Units, linearised
+from .rows import Landing, ProxJacobian, Units, prox_jacobian
 from .terms import Split
 
 # The factor is damped by this share of the digits, so that it has one where x is not unique.
@@ -72,7 +72,7 @@ class Pattern(NamedTuple):
     """A split problem, linearised at a point."""
 
     split: Split
-    rows: list[Linearised]
+    rows: list[ProxJacobian]
     natural: list[Array]
     product: Map  # with the smooth part's Hessian
     scale: Array  # about that Hessian's diagonal, which gives forces their size
@@ -92,8 +92,12 @@ class Pattern(NamedTuple):
         on_chain = isinstance(hessian, SparseHessian) and hessian.is_chain(problem)
         limits = hessian.beta_limit(problem) if on_chain else None, epsilon(scale) ** -KINK_DIGITS
         given = zip(split.terms, landings, units, limits, strict=False)
-        rows = [linearised(term.h, landing, own, limit) for term, landing, own, limit in given]
-        return Pattern(split, rows, [own.natural for own in units], product, scale)
+        rows = [prox_jacobian(term.h, landing, own, limit) for term, landing, own, limit in given]
+        natural = [
+            jnp.where(one.held, sizes.own, sizes.natural)
+            for one, sizes in zip(rows, units, strict=True)
+        ]
+        return Pattern(split, rows, natural, product, scale)
 
     @property
     def damping(self) -> Array:
@@ -131,10 +135,11 @@ class Pattern(NamedTuple):
     def _block_weights(self) -> Beta:
         """About the diagonal of the penalty's sigma (I - J), from its product with random signs."""
         problem, term, rows = self.split.problem, self.split.terms[0], self.rows[0]
-        signs = jnp.where(rows.held, 0, jnp.sign(noise(rows.s.shape, rows.s.dtype) - 0.5))
+        s = rows.contact.s
+        signs = jnp.where(rows.held, 0, jnp.sign(noise(s.shape, s.dtype) - 0.5))
         groups = groups_of(problem)
         if groups is not None:  # the product is then taken across each group
-            plain = Beta.turned(groups, rows.s, 0 * signs, jnp.ones_like(signs))
+            plain = Beta.turned(groups, s, 0 * signs, jnp.ones_like(signs))
             signs = jnp.where(groups < len(groups), plain.times(signs), signs)
         bent = divide(
             term.h.block_max(jnp.abs(rows.stiff(signs))), term.h.block_max(jnp.abs(signs))
@@ -144,7 +149,7 @@ class Pattern(NamedTuple):
             return Beta.of(weights)
         turned = (groups < len(groups)) & ~rows.held
         along = jnp.where(turned, weights / most_anisotropy(weights), weights)
-        return Beta.turned(groups, term.scaled(rows.s), along, weights)
+        return Beta.turned(groups, term.scaled(s), along, weights)
 
     def size_of(self, a: Array, b: list[Array]) -> Array:
         """The square of a right side's norm, in the units of the objective."""
@@ -178,7 +183,7 @@ class Pattern(NamedTuple):
             share = divide(energy, old.energy)
             v, images = direction = jax.tree.map(lambda v, d: v + share * d, new, old.direction)
             Hv = self.product(v) if damping is None else self.product(v) + damping * v
-            forces = _each(Linearised.force, rows, images)
+            forces = _each(ProxJacobian.force, rows, images)
             length = divide(energy, _inner(v, images, Hv, forces))
             left, pulls = (
                 old.left - length * Hv,
@@ -215,7 +220,7 @@ class Pattern(NamedTuple):
                 going=(error > aim) & (restart | ~solved) & ~contradictory,
             )
 
-        zeros, pulls = _each(jnp.zeros_like, b), _each(Linearised.force, rows, b)
+        zeros, pulls = _each(jnp.zeros_like, b), _each(ProxJacobian.force, rows, b)
         none, count, inf = jnp.zeros_like(a), jnp.zeros((), np.int32), jnp.full_like(size, jnp.inf)
         first = _Iterate(none, pulls, jnp.sign(size))
         best = first if damping is None else None
@@ -224,20 +229,6 @@ class Pattern(NamedTuple):
         dx, pulls, error = last.best or last.now
         ds, contradictory = [-pull for pull in pulls], error < 0
         return Step(dx, ds, jnp.where(contradictory, jnp.inf, error), last.steps, contradictory)
-
-    def full_step(self, a: Array, b: list[Array]) -> Step:
-        """`step`, to nearly full accuracy."""
-        most = min(MOST_STEPS, 20 * len(a) + 100)
-        step = self.step(a, b, epsilon(a) ** AIM_DIGITS, most)
-        # Where x is not unique, dx may run off until the right side is lost in its rounding.
-        kept = epsilon(a) ** 2 * dot(self.scale, step.dx**2) <= self.size_of(a, b)
-        return step._replace(
-            error=jnp.where(kept, step.error, jnp.inf), contradictory=step.contradictory & kept
-        )
-
-    def solve(self, v: Array) -> Array:
-        """N (N^T H N)^-1 N^T v, where N spans the pattern and H has the terms' curvature too."""
-        return self.full_step(v, [jnp.zeros_like(rows.sigma) for rows in self.rows]).dx
 
 
 def _each(function: Any, *lists: Any) -> list[Array]:

@@ -21,8 +21,10 @@ from ..._linalg import Map, divide, dot, epsilon, largest
 from ..._problem import Point, Problem
 from ..._problem.structure import chain_order
 from ...losses._base import Snapshot
+from ...penalties import Penalty
 from ...penalties._norms import Norm
 from ..report import Report, value_rounding
+from . import recession
 from .at_point import landings_at, scale_of, size_at, split_at
 from .pattern import Pattern, Step
 from .rows import Landing, Units, landed, units_of
@@ -61,6 +63,7 @@ class _Round(NamedTuple):
     next: _Trial
     verified: Array
     giving_up: Array  # whether the next round is to go back to the method's point
+    probing: Array  # whether it is to look for a direction of recession from the verified point
     done: Array
     least: Array  # the least square of an error so far
     counts: Array  # rounds, idle rounds, and steps of conjugate gradients
@@ -95,7 +98,7 @@ def blank_factor(problem: Problem, report: Report) -> Factor:
     y += [report.snapshot.predictions] * split.is_kinked
     landings = [Landing(Contact(v, v), v > 0, jnp.asarray(True)) for v in y]
     return blank(
-        _factor, split, landings, [Units(v, v, v, v) for v in y], report.metric, scale_of(report)
+        _factor, split, landings, [Units(v, v, v, v, v) for v in y], report.metric, scale_of(report)
     )
 
 
@@ -117,6 +120,8 @@ def polish(
         fallback = _Trial(x, [first.landings[0], landed(soft.terms[1].h, rows, units[1])])
     rounding = _rounding(report, first, units, size)
 
+    can_recede = recession.can_recede(problem.loss)
+
     def one_round(old: _Round) -> _Round:
         split = split_at(problem, report, old.giving_up)
         trial = choose(old.giving_up, fallback, old.next)
@@ -128,34 +133,77 @@ def polish(
         trial, snapshot = trial._replace(x=x), split.snapshot(x)._replace(value=old.snapshot.value)
 
         # Steps 2 to 4. Half the steps that are left are kept for later rounds.
-        factor = _factor(split, trial.landings, units, hessian, scale)
+        landings, diagonal, probing = trial.landings, scale, old.probing if can_recede else None
+        if probing is not None:
+            landings, diagonal = _for_probing(problem, landings[0], snapshot, scale, probing)
+        factor = _factor(split, landings, units, hessian, diagonal)
         product = _by_matrix(hessian) if by_matrix else split.smooth_product(snapshot)
-        pattern = Pattern.of(split, trial.landings, units, product, hessian, scale)
+        pattern = Pattern.of(split, landings, units, product, hessian, diagonal)
         most = jnp.where(old.giving_up, 0, (budget - old.counts[2]) // 2 + 1)
         given = pattern._replace(factor=factor), snapshot, trial, units, size, rounding, most
-        step, error, moved, settled = _newton(*given)
+        step, error, moved, settled = _newton(*given, probing)
 
         # Step 5.
         verified = settled & (error <= rounding) & ~old.giving_up
         idle = jnp.where(error < old.least / 2, 0, old.counts[1] + 1)
         counts = jnp.stack([old.counts[0] + 1, idle, old.counts[2] + step.steps])
         hopeless = (counts[0] >= ROUNDS) | (idle >= IDLE_ROUNDS) | (counts[2] >= budget)
-        return _Round(
+        new = _Round(
             tried=trial,
             snapshot=snapshot,
             factor=factor,
             next=moved,
             verified=verified,
-            giving_up=hopeless | ~(error < FAR_OFF * size),
+            giving_up=~verified & (hopeless | ~(error < FAR_OFF * size)),
+            probing=no,
             done=verified | old.giving_up,
             least=jnp.minimum(error, old.least),
             counts=counts,
         )
+        return _with_probe(split, old, new, step.dx) if can_recede else new
 
     no, factor, counts = jnp.asarray(False), blank_factor(problem, report), jnp.zeros(3, np.int32)
-    start = _Round(first, report.snapshot, factor, first, no, ~wanted, no, jnp.inf * size, counts)
+    unknown = jnp.inf * size
+    start = _Round(first, report.snapshot, factor, first, no, ~wanted, no, no, unknown, counts)
     last = control.while_loop(lambda state: ~state.done, one_round, start)
     return Polished(_chosen(exact, report, last), last.verified, last.factor, last.counts[2])
+
+
+def _penalised(penalty: Penalty, landing: Landing) -> Array:
+    """The rows that the penalty holds, or on which it has a slope."""
+    return landing.held | (penalty.block_max(jnp.abs(landing.contact.s)) > 0)
+
+
+def _for_probing(
+    problem: Problem, landing: Landing, snapshot: Snapshot, scale: Array, probing: Array
+) -> tuple[list[Landing], Array]:
+    """The pattern and the scale of a round. One that is `probing` holds every penalised row."""
+    held = jnp.where(probing, _penalised(problem.penalty, landing), landing.held)
+    diagonal = control.cond(
+        control.any_lane(probing),
+        lambda: jnp.where(probing, recession.unsaturated_diagonal(problem.loss, snapshot), scale),
+        lambda: scale,
+    )
+    return [landing._replace(held=held)], diagonal
+
+
+def _with_probe(split: Split, old: _Round, new: _Round, dx: Array) -> _Round:
+    """Step 6: one more round at a verified point, which shares the code of Newton's linear solve.
+
+    Its dx is the flat part of x. If the loss recedes along that, the point is no minimum.
+    """
+    problem = split.problem
+    penalised = _penalised(problem.penalty, new.tried.landings[0])
+    wanted = new.verified & recession.has_loose_entry(split, new.tried.x, penalised)
+    new = new._replace(next=choose(wanted, new.tried, new.next), probing=wanted)
+    new = new._replace(done=new.done & ~wanted)
+    recedes = control.cond(
+        control.any_lane(old.probing),
+        lambda: recession.recedes(problem.loss, old.snapshot, dx),
+        lambda: jnp.asarray(False),
+    )
+    after = old._replace(verified=~recedes, giving_up=recedes, done=~recedes, counts=new.counts)
+    return choose(old.probing, after._replace(probing=jnp.asarray(False)), new)
 
 
 def _by_matrix(hessian: Hessian) -> Map:
@@ -180,8 +228,12 @@ def _newton(
     size: Array,
     rounding: Array,
     most: Array,
+    probing: Array | None,
 ) -> tuple[Step, Array, _Trial, Array]:
-    """Newton's step, its size squared, where it leads, and whether it confirms the pattern."""
+    """Newton's step, its size squared, where it leads, and whether it confirms the pattern.
+
+    When `probing`, the step is instead x's projection on the directions that the damping governs.
+    """
     split, contacts = pattern.split, [landing.contact for landing in trial.landings]
     a = -snapshot.gradient - split.adjoint([contact.s for contact in contacts])
     b = [contact.y - w for contact, w in zip(contacts, split.arguments(snapshot), strict=True)]
@@ -197,6 +249,9 @@ def _newton(
         0 if linear else divide(before, size), divide(FINEST**2 * rounding, before, 1)
     )
     aim = jnp.clip(jnp.sqrt(aim), epsilon(a) ** 0.5, ROUGHEST)
+    if probing is not None:
+        pull = jnp.where(split.problem.loss.ridge > 0, 0, pattern.damping * trial.x)
+        a, b, aim = choose(probing, (pull, [0 * b[0]], 0 * aim + epsilon(a) ** 0.5), (a, b, aim))
     step = pattern.step(a, b, aim, most, pattern.damping)
 
     landings, settled = [], step.error <= ROUGHEST

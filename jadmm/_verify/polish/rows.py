@@ -8,12 +8,13 @@ from jax import Array
 
 from ..._base.settings import ROUNDING_UNITS
 from ..._kkt.base import curvature_along
-from ..._kkt.beta import scales_of
+from ..._kkt.beta import least_stiffness, scales_of
 from ..._linalg import Map, divide, dot, epsilon, largest, noise
 from ..._problem.structure import is_entrywise
 from ...losses._kinked import kinked_loss
 from ...operators._entrywise import magnitudes_times
 from ...penalties import Penalty
+from ...penalties._norms import Norm
 from .terms import Contact, Split
 
 # A row's weight, over its natural one, takes this share of the digits. That of a row which h bends
@@ -32,6 +33,7 @@ class Units(NamedTuple):
     balanced: Array  # the weight at which a change of s counts as much as one of y
     y_rounding: Array
     s_rounding: Array
+    own: Array  # `natural` for each row by itself, where that is one mean for a block of rows
 
 
 def units_of(split: Split, x: Array, size: Array, scale: Array) -> list[Units]:
@@ -41,12 +43,13 @@ def units_of(split: Split, x: Array, size: Array, scale: Array) -> list[Units]:
         jnp.zeros(problem.y_size, x.dtype),
         1 if term.scale is None else jnp.abs(term.scale),
     )
-    along = scales_of(problem, curvature_along(problem.padded_A, scale), zero, size)
+    curvature = curvature_along(problem.padded_A, scale)
+    along = scales_of(problem, curvature, zero, size)
     # The terms of a gradient, and so of a multiplier, have about the size sqrt(energy curvature).
     energy = size + dot(scale, x**2)
 
     def units(natural: Array, balanced: Array, terms: Array, unit: float) -> Units:
-        return Units(natural, balanced, unit * terms, unit * jnp.sqrt(energy * natural))
+        return Units(natural, balanced, unit * terms, unit * jnp.sqrt(energy * natural), natural)
 
     natural, balanced = (term.h.block_max(weights / factor**2) for weights in along)
     terms = magnitudes_times(problem.padded_A, jnp.abs(x)) + (
@@ -54,6 +57,9 @@ def units_of(split: Split, x: Array, size: Array, scale: Array) -> list[Units]:
     )
     coupling = 1 if is_entrywise(term.h) else COUPLED_ROUNDING
     found = [units(natural, balanced, term.h.block_max(factor * terms), coupling * unit)]
+    if not is_entrywise(term.h):
+        own = (curvature + least_stiffness(problem, zero, size)) / factor**2
+        found[0] = found[0]._replace(own=own)
     if split.is_kinked:
         loss = kinked_loss(problem.loss)
         natural = divide(1, loss.design.squares_matvec(1 / scale), 1 / largest(1 / scale))
@@ -88,7 +94,10 @@ def landed(h: Penalty, pair: Contact, units: Units, margin: Array | float = 0.0)
 
     plain = new = prox(v)
     # Over the capped weight, a rounding of s that nears its bound would hold a y of any size.
-    held, shift = jnp.zeros(y.shape, bool), blur + units.s_rounding / units.balanced + margin
+    held, shift = jnp.zeros(y.shape, bool), units.s_rounding / units.balanced
+    if not is_entrywise(h):  # a y that is visible on the block's stiffest row is not rounding
+        shift = shift * jnp.sqrt(units.natural / h.block_max(units.own))
+    shift = blur + shift + margin
     # A norm's kink lies towards zero, and a bound on either side.
     for side in (-1, 1) if h.is_constraint else (-jnp.sign(plain),):
         near, moved = jax.jvp(
@@ -102,25 +111,28 @@ def landed(h: Penalty, pair: Contact, units: Units, margin: Array | float = 0.0)
     return Landing(Contact(new, s), held, consistent)
 
 
-class Linearised(NamedTuple):
-    """A term's prox at a large weight sigma, near a contact. Its Jacobian J is symmetric.
+class ProxJacobian(NamedTuple):
+    """The symmetric Jacobian J of a term's prox at a contact, for large weights sigma.
 
     sigma (I - J) is sigma along what h holds, and h's curvature along the rest.
     """
 
     sigma: Array
-    s: Array  # the contact's, moved inside where it is held
+    contact: Contact  # with s moved inside its bounds on the held rows
     held: Array
-    free: Map  # J
+    stiff: Map  # I - J
+    balanced: Array  # a small weight, for which y + s / weight keeps the digits of both y and s
 
-    def stiff(self, v: Array) -> Array:
-        return v - self.free(v)
+    def free(self, v: Array) -> Array:
+        """J v."""
+        return v - self.stiff(v)
 
     def force(self, v: Array) -> Array:
+        """sigma (I - J) v."""
         return self.sigma * self.stiff(v)
 
 
-def linearised(h: Penalty, landing: Landing, units: Units, limit: float | None) -> Linearised:
+def prox_jacobian(h: Penalty, landing: Landing, units: Units, limit: float | None) -> ProxJacobian:
     """`limit` replaces the usual factor on the natural weight of a row that is held alone."""
     (y, s), held, eps = landing.contact, landing.held, epsilon(landing.contact.y)
     bent, alone = eps**-BENT_DIGITS, is_entrywise(h)
@@ -131,13 +143,24 @@ def linearised(h: Penalty, landing: Landing, units: Units, limit: float | None) 
         share = -h.block_max(-jnp.clip(share, eps**CRAMPED_DIGITS, 1))
     whole = held if alone else h.block_max(jnp.where(held, 0.0, 1.0)) == 0
     most = (limit or eps**-HELD_DIGITS) if alone else bent
-    sigma = units.natural * jnp.where(whole, most * share, bent)
-    s = jnp.where(held, (1 - eps**BENT_DIGITS) * s, s)
+    contact = Contact(y, jnp.where(held, (1 - eps**BENT_DIGITS) * s, s))
+    ratio = divide(h.block_max(jnp.abs(s)), h.block_max(jnp.abs(y)))
+    balanced = jnp.where(ratio > 0, jnp.minimum(units.balanced, ratio), units.balanced)
+    weights = units.natural
+    if not (alone or isinstance(h, Norm)):
+        # The rounding of sigma (I - J) must not swamp the curvature of the block's softest row.
+        softest = -h.block_max(-jnp.where(held, weights, units.own))
+        weights = jnp.clip(ratio, softest, weights)
+    # J does not couple a held row to the rest of its block, so that row can have its own weight.
+    weights = bent * weights
+    sigma = jnp.where(held, units.own * jnp.where(whole, most * share, bent), weights)
+    return ProxJacobian(sigma, contact, held, stiffness(h, contact, held, weights), balanced)
 
-    def prox(v: Array) -> Array:
-        return h.prox_each(v, 1 / sigma)
 
-    if not alone:
-        return Linearised(sigma, s, held, jax.linearize(prox, y + s / sigma)[1])
-    slope = jnp.where(held, 0, jax.jvp(prox, (y + s / sigma,), (jnp.ones_like(y),))[1])
-    return Linearised(sigma, s, held, lambda v: slope * v)
+def stiffness(h: Penalty, contact: Contact, held: Array, weights: Array) -> Map:
+    """The product with I - J, for `weights` that are constant on each of h's blocks."""
+    product = h.prox_stiffness(*contact, weights)
+    if is_entrywise(h):
+        diagonal = jnp.where(held, 1, product(jnp.ones_like(weights)))
+        return lambda v: diagonal * v
+    return lambda v: jnp.where(held, v, product(jnp.where(held, 0, v)))
