@@ -11,6 +11,7 @@ from sklearn.utils.metaestimators import available_if
 
 from .._base.settings import MAX_EPOCHS
 from .._data import inputs
+from ..losses._survival_data import checked_ties
 from . import _survival
 from ._base import Data, GraphGuided, OneStrength, checked_offset, checked_weights, setting
 from ._cross_validation import CrossValidated, Fold
@@ -38,9 +39,15 @@ def _within(value: Any, name: str, low: float, high: float, closed: bool = False
 
 
 class Regressor(RegressorMixin, GraphGuided):
+    """The losses, targets, predictions and scores of both regressors."""
+
     delta: float
     level: float
     power: float
+    ties: str
+    # For "cox" with strata: the labels that the numbers in y stand for, and each label's baseline.
+    _strata: list[Any] | None = None
+    _baselines: dict[Any, _survival.Baseline] | None = None
 
     @property
     def _loss(self) -> HostLoss:
@@ -58,13 +65,20 @@ class Regressor(RegressorMixin, GraphGuided):
             case "binomial":
                 return Binomial()
             case "cox":
-                return _survival.Cox()
+                return _survival.Cox(checked_ties(self.ties))
         raise ValueError(f"loss must be one of {LOSSES}; found {self.loss!r}")
 
-    def _observed(self, y: Any, sample_weight: Any) -> tuple[Any, Any]:
-        """Successes and failures as shares, whose weights count the trials; records as columns."""
+    def _observed(self, y: Any, sample_weight: Any, strata: Any) -> tuple[Any, Any, Any]:
+        """y and the weights as the loss takes them, and the strata's labels or None."""
         if self.loss == "cox":
-            return _survival.times_and_events(y), sample_weight
+            y, labels = _survival.packed(y, strata)
+            return y, sample_weight, labels
+        if strata is not None:
+            raise ValueError(f'strata needs loss="cox"; found loss={self.loss!r}')
+        return *self._as_shares(y, sample_weight), None
+
+    def _as_shares(self, y: Any, sample_weight: Any) -> tuple[Any, Any]:
+        """Turns binomial successes and failures into shares, whose weights count the trials."""
         if self.loss != "binomial" or np.shape(y)[1:] != (2,):
             return y, sample_weight
         counts, needed = np.asarray(inputs.numbers(y, "y"), float), "finite and at least 0"
@@ -110,8 +124,13 @@ class Regressor(RegressorMixin, GraphGuided):
 
     def _keep(self, fits: Fits, lane: tuple[int, int], data: Data, weights: np.ndarray) -> None:
         super()._keep(fits, lane, data, weights)
-        if self.loss == "cox":
-            self._baseline = _survival.baseline(_on_all_rows(data, self.coef_), data.y, weights)
+        if not isinstance(loss := self._loss, _survival.Cox):
+            return
+        found = loss.baselines(_on_all_rows(data, self.coef_), data.y, weights)
+        if self._strata is None:
+            self._baseline, self._baselines = found[0], None
+        else:
+            self._baselines = {self._strata[place]: own for place, own in found.items()}
 
     def _linear(self, X: Any, offset: Any) -> np.ndarray:
         t = self._predictions(X)
@@ -127,16 +146,43 @@ class Regressor(RegressorMixin, GraphGuided):
         return self._loss.mean(self._linear(X, offset))
 
     @available_if(lambda self: self.loss == "cox")
-    def predict_survival(self, X: Any, times: Any, offset: Any = None) -> np.ndarray:
+    def predict_survival(
+        self, X: Any, times: Any, offset: Any = None, *, strata: Any = None
+    ) -> np.ndarray:
         """For "cox": each row's chance of lasting beyond each of m times, shape (n, m).
 
-        A scalar time gives shape (n,). The baseline hazard is Breslow's estimate, so the chances
-        step down at the training rows' events, and stay level after the last.
+        A scalar time gives shape (n,). The baseline hazard follows the fit's rule for `ties`. The
+        chances step down at the training rows' events, and stay level after the last. A model that
+        was fitted with `strata` needs each row's.
         """
-        return _survival.survival(self._linear(X, offset), times, self._baseline)
+        t = self._linear(X, offset)
+        if (strata is None) != (self._baselines is None):
+            raise ValueError(
+                "the model was fitted with strata, so each row needs its own; pass strata="
+                if strata is None
+                else "the model was fitted without strata, so it has one baseline; pass none"
+            )
+        if self._baselines is None:
+            return _survival.survival(t, times, [self._baseline], np.zeros(len(t), int))
+        return _survival.survival(t, times, *_survival.by_label(self._baselines, strata, len(t)))
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
-        """The R^2 of `predict(X, offset)`. For "cox" it is Harrell's concordance."""
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, *, strata: Any = None
+    ) -> float:
+        """The R^2 of `predict(X, offset)`.
+
+        For "cox" it is Harrell's concordance, which compares each event with the rows of its
+        stratum that are at risk at its time and outlast it.
+        """
+        if strata is None and self.loss == "cox" and self._baselines is not None:
+            warnings.warn(
+                "the model was fitted with strata, and is scored across them. Pass strata= (one "
+                "label for all, if that is meant). In scikit-learn's model selection, turn on "
+                "metadata routing and call "
+                "set_fit_request(strata=True).set_score_request(strata=True)",
+                UserWarning,
+                stacklevel=2,
+            )
         if offset is None and self._has_offset:
             warnings.warn(
                 "the model was fitted with an offset, and is scored without one. Pass offset= "
@@ -145,7 +191,7 @@ class Regressor(RegressorMixin, GraphGuided):
                 UserWarning,
                 stacklevel=2,
             )
-        y, sample_weight = self._observed(y, sample_weight)
+        y, sample_weight, _ = self._observed(y, sample_weight, strata)
         if self.loss == "cox":
             t = inputs.vector(self._linear(X, offset), "X", len(y), "row of y")
             return _survival.concordance(t, y, checked_weights(sample_weight, len(y)))
@@ -168,11 +214,13 @@ class GraphGuidedRegressor(OneStrength, Regressor):
         loss: "squared", "huber", "quantile", "poisson", "tweedie", "binomial" or "cox", as in
             `jadmm.losses`. For "binomial", y holds shares and `sample_weight` the trials, or y has
             shape (n, 2): the successes and the failures. For "cox", y has shape (n, 2), the time
-            and then 1 for an event or 0 if censored, or is scikit-survival's structured array. It
-            has no intercept, and breaks ties by Efron's rule.
+            and then 1 for an event or 0 if censored, or is scikit-survival's structured array.
+            With shape (n, 3) the entry comes first, and a row is at risk only after it. The model
+            has no intercept.
         delta: For "huber": the size of residual beyond which the loss is linear.
         level: For "quantile": which one, between 0 and 1.
         power: For "tweedie": above 1 and at most 2, which is the gamma.
+        ties: For "cox": "efron" or "breslow", the rule for events that share a time.
 
     Attributes:
         coef_: (d,), or (k, d) if y has shape (n, k).
@@ -196,6 +244,7 @@ class GraphGuidedRegressor(OneStrength, Regressor):
         delta: float = 1.0,
         level: float = 0.5,
         power: float = 1.5,
+        ties: str = "efron",
         sparsity: float = 1.0,
         fusion: float = 1.0,
         positive: bool = False,
@@ -217,6 +266,7 @@ class GraphGuidedRegressor(OneStrength, Regressor):
         self.delta = delta
         self.level = level
         self.power = power
+        self.ties = ties
         self.sparsity = sparsity
         self.fusion = fusion
         self.positive = positive
@@ -230,13 +280,17 @@ class GraphGuidedRegressor(OneStrength, Regressor):
         self.max_epochs = max_epochs
         self.warm_start = warm_start
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, strata: Any = None
+    ) -> Self:
         """Fits to X of shape (n, d), dense or sparse, and y of shape (n,) or (n, k).
 
         `sample_weight` has shape (n,). `offset`, such as the log of an exposure, has y's shape and
-        is added to X coef + intercept.
+        is added to X coef + intercept. For "cox", `strata` has a label or a row of labels for each
+        row, as in `losses.cox`, and each stratum gets its own baseline.
         """
-        return self._fit(X, *self._observed(y, sample_weight), offset)
+        y, sample_weight, self._strata = self._observed(y, sample_weight, strata)
+        return self._fit(X, y, sample_weight, offset)
 
 
 class GraphGuidedRegressorCV(CrossValidated, Regressor):
@@ -262,6 +316,7 @@ class GraphGuidedRegressorCV(CrossValidated, Regressor):
         delta: float = 1.0,
         level: float = 0.5,
         power: float = 1.5,
+        ties: str = "efron",
         sparsity: float = 1.0,
         fusion: Any = 1.0,
         positive: bool = False,
@@ -286,6 +341,7 @@ class GraphGuidedRegressorCV(CrossValidated, Regressor):
         self.delta = delta
         self.level = level
         self.power = power
+        self.ties = ties
         self.sparsity = sparsity
         self.fusion = fusion
         self.positive = positive
@@ -310,34 +366,40 @@ class GraphGuidedRegressorCV(CrossValidated, Regressor):
         groups: Any = None,
         *,
         offset: Any = None,
+        strata: Any = None,
         **params: Any,
     ) -> Self:
         """Chooses `l1_` and `fusion_`, and fits with them to all rows, as `GraphGuidedRegressor`.
 
-        `groups`, of shape (n,), goes to the splitter. Held-out rows are scored with their `offset`.
+        `groups`, of shape (n,), goes to the splitter. Held-out rows are scored with their `offset`
+        and `strata`.
         With metadata routing on, `params` go to the splitter or the scorer that requests them.
         """
-        return self._fit(X, *self._observed(y, sample_weight), groups, offset, **params)
+        y, sample_weight, self._strata = self._observed(y, sample_weight, strata)
+        return self._fit(X, y, sample_weight, groups, offset, **params)
 
     def _split_labels(self, y: np.ndarray) -> np.ndarray | None:
         return y[:, 1].astype(int) if self.loss == "cox" else None
 
+    def _scorer_targets(self, y: np.ndarray) -> tuple[Any, dict[str, Any]]:
+        if self.loss != "cox":
+            return y, {}
+        if self._strata is None:
+            return _survival.as_given(y), {}
+        places = _survival.Outcomes(*y.T).strata.astype(int)
+        return _survival.as_given(y), {"strata": [self._strata[place] for place in places]}
+
     def _held_out_loss(self, model: Model, data: Data, fold: Fold, fits: Fits) -> np.ndarray:
-        """The squared error and the deviances are twice the losses that are fitted."""
-        if not isinstance(model.loss, RowLoss):
-            return -np.array(_partial_likelihoods(data, fits, 0, fold.weights, fold.test))
-        halved = model.loss.family.is_deviance or model.loss.family.is_quadratic
+        """The mean held-out loss of each fit, doubled for the squared error and the deviances."""
+        if isinstance(loss := model.loss, _survival.Cox):  # it needs the training rows too
+            held = data.sample_weight * np.bincount(fold.test, minlength=len(data.y))
+            lanes = (_on_all_rows(data, coef) for coef in fits.coef[0, :, 0])
+            return np.array([loss.held_out_deviance(t, data.y, fold.weights, held) for t in lanes])
+        assert isinstance(loss, RowLoss)
+        halved = loss.family.is_deviance or loss.family.is_quadratic
         return (1 + halved) * super()._held_out_loss(model, data, fold, fits)
 
 
 def _on_all_rows(data: Data, coef: np.ndarray) -> np.ndarray:
+    """X coef + offset, in float64."""
     return np.asarray(data.X @ coef, float) + (0 if data.offset is None else data.offset)
-
-
-def _partial_likelihoods(
-    data: Data, fits: Fits, fold: int, training: Any, test: Any
-) -> list[float]:
-    """Cox's negated held-out deviances. They need the training rows too, which no scorer sees."""
-    held = data.sample_weight * np.bincount(test, minlength=len(training))
-    lanes = (_on_all_rows(data, coef) for coef in fits.coef[fold, :, 0])
-    return [-_survival.held_out_deviance(t, data.y, training, held) for t in lanes]

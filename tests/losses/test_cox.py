@@ -377,6 +377,17 @@ def test_columns_with_no_penalty_large_means_or_no_variation_within_a_stratum(la
     assert_solves(case.but(X=X), found, optimum)
 
 
+@pytest.mark.slow
+@EITHER
+def test_the_criteria_count_the_partial_likelihood(late):
+    case = solved(late)
+    found = jadmm.solve(problem := case.problem())
+    df, n = len(set(np.asarray(found.x).round(9)) - {0}), case.weights.sum()
+    deviance = 2 * n * case.but(strength=0).objective(found.x, 0)
+    expected = deviance + np.log(n) * df
+    assert selection.information_criterion(problem, found, "bic") == pytest.approx(expected)
+
+
 @SOLVING
 def test_a_perfect_ranking_has_no_minimum(late):
     case = solved(late).but(strength=np.zeros(5 + D))
@@ -420,7 +431,7 @@ def test_the_derivative_on_the_pattern(late):
 def test_folds_of_many_rows_whose_lanes_share_a_hessian(late):
     case = awkward(n=1100, late=late, operator="identity")
     strengths, folds = np.array([0.1, 0.03, 0.001]), np.arange(1100) % 2
-    record = selection.cross_validate(case.problem(), strengths, folds=folds)
+    record = selection.cross_validate(case.problem(), strengths, folds=folds, chunk_size=3)
     assert record.solutions.converged.all() and record.best == 0.001
     for x, strength in zip(np.asarray(record.solutions.x), strengths, strict=True):
         gradient = derivatives(case, x)[1]
