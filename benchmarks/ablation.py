@@ -43,7 +43,7 @@ HEURISTICS: dict[str, dict[str, Any]] = {
     "guard against divergence": {"methods.default.preconditioned_asvrg.DIVERGENCE": 1e30},
     "momentum between epochs": {"methods.default.preconditioned_asvrg.FAST_PROGRESS": np.inf},
     "waiting to start momentum": {"methods.default.preconditioned_asvrg.FAST_PROGRESS": 0.0},
-    "over-relaxation": {"methods.default.prox_newton.RELAXATION": 1.0},
+    "over-relaxation": {"methods.default.inner_admm.RELAXATION": 1.0},
     "factor on the barrier": {"methods.default.barrier.CENTERING": 1.0},
     "faster beta under the barrier rule": {"methods.default.barrier.RATE": 4.0},
     "high first beta on bounded differences": {"methods.default.barrier.FIRST_RUN": 1.0},

@@ -1,4 +1,4 @@
-"""What every Hessian and every factor offers."""
+"""The interfaces of a model M of the Hessian, and of a factor of K = M + A^T beta A."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -29,19 +29,19 @@ class Factor(Pytree):
 
     @abstractmethod
     def solve(self, vector: Array) -> Array:
-        """K^-1 vector."""
+        """Returns K^-1 vector."""
 
     def solve_rows(self, A: Operator, vector: Array, rows: Array) -> tuple[Array, Array]:
-        """v = K^-1 (vector + A^T rows), and A v."""
+        """Returns v = K^-1 (vector + A^T rows), and A v."""
         v = self.solve(vector + A.rmatvec(rows))
         return v, A.matvec(v)
 
     def x_step(
         self, A: Operator, beta: Beta, z: Array, Az: Array, gradient: Array, target: Array, u: Array
     ) -> tuple[Array, Array]:
-        """ADMM's step to the z' that minimises, and its A z':
+        """ADMM's x-step from z. Returns z' and A z', for the z' that minimises
 
-        (gradient + A^T u).z' + |z' - z|^2 / 2 in M + |A z' - target|^2 / 2 in beta.
+        (gradient + A^T u).z' + |z' - z|_M^2 / 2 + |A z' - target|_beta^2 / 2.
         """
         # A z follows the moves. Formed anew it would have z's rounding, which beta amplifies.
         move, A_move = self.solve_rows(A, gradient, u + beta.times(Az - target))
@@ -49,7 +49,7 @@ class Factor(Pytree):
 
 
 class Plain(Factor):
-    """One of the factorisations in `_linalg`."""
+    """A factor that is just one of the solvers in `_linalg`."""
 
     solver: Callable[[Array], Array]
 
@@ -60,16 +60,16 @@ class Plain(Factor):
 class Hessian(Pytree):
     """M: the loss's Hessian H with some damping, or a cheaper stand-in for that."""
 
-    diagonal: Array  # H's, made positive
+    diagonal: Array  # the diagonal of H, with its zeros made positive
     scale: Array  # M's stiffness in each coordinate, apart from a few shared directions
 
     @abstractmethod
     def factor(self, problem: Problem, beta: Beta, weight: Any = 1.0) -> Factor:
-        """That of weight M + A^T beta A, with the rows that are not `exact_rows` linearised."""
+        """Factors weight * M + A^T beta A. Rows outside `exact_rows` are bounded by a diagonal."""
 
     @abstractmethod
     def exact_rows(self, problem: Problem) -> Array:
-        """The rows of A that `factor` does not linearise."""
+        """A mask of the rows of A that `factor` holds exactly, and does not linearise."""
 
     @abstractmethod
     def damped(self, extra: Array) -> Self:
@@ -77,10 +77,10 @@ class Hessian(Pytree):
 
     @abstractmethod
     def renewed(self, curvature: Curvature) -> "Hessian":
-        """One of the same form from all the rows of another curvature, with next to no damping."""
+        """A Hessian of the same form from all the rows of another curvature, hardly damped."""
 
     def admitted(self, beta: Beta) -> Beta:
-        """The weights to use in place of these, for a caller that is free to choose."""
+        """The weights nearest to `beta` that `factor` supports, for a caller free to choose."""
         return beta
 
     def beta_limit(self, problem: Problem) -> float:
@@ -88,6 +88,7 @@ class Hessian(Pytree):
         return epsilon(self.scale) ** -BETA_DIGITS
 
     def natural_beta(self, A: Operator) -> Array:
+        """For each row of A, the beta at which the row is as stiff as M is along it."""
         return curvature_along(A, self.scale)
 
 
@@ -97,7 +98,7 @@ def curvature_along(A: Operator, diagonal: Array) -> Array:
 
 
 def centred_diagonal(diagonal: Array, centre: Array) -> Array:
-    """H's diagonal without the columns' means; zero for a constant column."""
+    """The diagonal that H would have with centred columns. A constant column gets zero."""
     variation = diagonal - centre**2
     return jnp.where(variation > 100 * epsilon(diagonal) * diagonal, variation, 0)
 

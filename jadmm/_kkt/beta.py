@@ -24,7 +24,7 @@ BOUND_SHARE = 1e-4
 
 
 class Beta(NamedTuple):
-    """Where there are no groups, the weights are diag(along)."""
+    """The weights of the rows of A. Where there are no groups, they are diag(`along`)."""
 
     along: Array
     across: Array
@@ -42,6 +42,7 @@ class Beta(NamedTuple):
         return Beta(along, jnp.where(size > 0, across, along), divide(u, size), groups)
 
     def total(self, values: Array) -> Array:
+        """Each group's sum, on all its rows."""
         assert self.groups is not None
         return group_sums(self.groups, values)
 
@@ -50,12 +51,13 @@ class Beta(NamedTuple):
         return None if self.direction is None else root(self.across - self.along) * self.direction
 
     def times(self, v: Array) -> Array:
+        """The product of the weights' block-diagonal matrix with v."""
         r = self.downdate
         return self.across * v if r is None else self.across * v - r * self.total(r * v)
 
 
 def groups_of(problem: Problem) -> Array | None:
-    """`Beta.groups`, if the factors of K have room for the groups' blocks."""
+    """Each row's group, as in `Beta`, or None unless K's factors can hold the groups' blocks."""
     return None if problem.structure is None else problem.structure.groups
 
 
@@ -82,7 +84,7 @@ class Scales(NamedTuple):
 
 
 def scales_of(problem: Problem, curvature: Array, y: Array, size: Array) -> Scales:
-    """From the loss's `curvature` along each row, and the objective's `size`."""
+    """Scales for beta, from the loss's `curvature` along each row and the objective's `size`."""
     if problem.B_diagonal is None:
         return Scales(curvature, curvature)
     least = least_stiffness(problem, y, size)
@@ -92,7 +94,10 @@ def scales_of(problem: Problem, curvature: Array, y: Array, size: Array) -> Scal
 
 
 def least_stiffness(problem: Problem, y: Array, size: Array) -> Array:
-    """|y| is at most size / radius, so a row on columns of tiny scale is this stiff at least."""
+    """The least curvature to assume along each row of A, even if its columns have a tiny scale.
+
+    A penalty of strength s keeps |y| below size / s, which makes the row as stiff as s^2 / size.
+    """
     return divide(problem.multiplier_sizes(y) ** 2, size)
 
 
@@ -103,7 +108,7 @@ def block_max(problem: Problem, values: Array) -> Array:
 
 
 def block_mean(problem: Problem, values: Array) -> Array:
-    """Likewise, the geometric mean of the largest and the smallest."""
+    """The geometric mean of the largest and smallest value among rows that share a weight."""
     if is_entrywise(problem.penalty) and problem.A.has_entries:
         return values
     return jnp.sqrt(block_max(problem, values)) * lax.rsqrt(block_max(problem, 1 / values))

@@ -26,7 +26,7 @@ class DenseHessian(Hessian):
         )
 
     def factor_with(self, matrix: Array, weight: Any = 1.0) -> Factor:
-        """That of weight M + matrix."""
+        """Factors weight * M + matrix."""
         return Plain(cholesky_solver(weight * self.matrix + matrix))
 
     def exact_rows(self, problem: Problem) -> Array:
@@ -40,7 +40,7 @@ class DenseHessian(Hessian):
 
 
 def dense_hessian(curvature: Curvature, diagonal: Array | None, share: Any) -> DenseHessian:
-    """From all the rows, or from a sample of them and the exact `diagonal`.
+    """The dense Hessian from all the rows, or from a sample of them and H's exact `diagonal`.
 
     The damping is `share` of the diagonal without the columns' means.
     """

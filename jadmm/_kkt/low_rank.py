@@ -48,6 +48,8 @@ class Shear(NamedTuple):
 
 
 class Sheared(Factor):
+    """A factor of K, from the `inner` factor of T^T K T for a `Shear` T."""
+
     inner: Factor
     shear: Shear
 
@@ -56,7 +58,7 @@ class Sheared(Factor):
 
 
 class LowRankHessian(Hessian):
-    """T^T M T = diag(base) + F^T F."""
+    """The model M with T^T M T = diag(base) + F^T F, where T is the `shear`."""
 
     base: Array
     F: Array  # (rank, d)
@@ -80,7 +82,7 @@ class LowRankHessian(Hessian):
 
 
 class Columns(NamedTuple):
-    """What one pass tells of H's columns."""
+    """The diagonal of H and the columns' means, which take one pass over X each."""
 
     diagonal: Array
     centre: Array
@@ -100,7 +102,7 @@ def columns_of(curvature: Curvature) -> Columns:
 
 
 def rows_hessian(curvature: Curvature, damping: Any) -> LowRankHessian:
-    """H itself, with one direction for each row of X. `damping` is the factor on the first."""
+    """The exact H, with one row of F for each row of X. `damping` multiplies `DAMPING`."""
     assert isinstance(curvature, RowCurvature | RiskCurvature)
     diagonal, _, shear, scale = columns_of(curvature)
     F = jax.vmap(shear.adjoint)(curvature.root())
@@ -119,7 +121,11 @@ def random_basis(loss: Loss) -> Array:
 def nystrom_hessian(
     curvature: Curvature, columns: Columns, basis: Array, cold: Any, variance: Any, damping: Any
 ) -> LowRankHessian:
-    """From H's leading eigenvalues, and a batch's `variance`. A `cold` basis is far from them."""
+    """The model that is exact in H's leading directions, and a diagonal bound in the others.
+
+    The directions are iterated from `basis`, for longer if that is `cold`, which means random. A
+    batch's `variance` is added to the diagonal, so that noisy steps stay stable.
+    """
     # Eigenvectors have no derivative where their values meet.
     curvature, (diagonal, _, shear, scale) = lax.stop_gradient((curvature, columns))
     iterations, damping = jnp.where(cold, COLD_ITERATIONS, 1), jnp.maximum(damping, 1)
@@ -159,7 +165,7 @@ def _leading_directions(
 
 
 def _orthonormal(rows: Array) -> Array:
-    """Gram-Schmidt, twice over. LAPACK's QR would wake its threads; see `cholesky`."""
+    """Orthonormalises by Gram-Schmidt, twice over. LAPACK's QR would leave its threads spinning."""
 
     def add(k: Array, done: Array) -> Array:
         row = rows[k]

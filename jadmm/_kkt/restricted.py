@@ -79,7 +79,7 @@ class Restriction(Pytree):
         return (places < count) | (places >= self.A.shape[1])
 
     def widened(self, narrow: Hessian, count: int, diagonal: Array) -> DenseHessian:
-        """The Hessian of such a narrower one, with the whole `diagonal` for the other columns."""
+        """Extends the Hessian on the first `count` columns to all of these, by H's `diagonal`."""
         assert isinstance(narrow, DenseHessian)
         known, own = self.among_first(count), diagonal[self.entries]
         places = np.maximum(np.cumsum(known) - 1, 0)
@@ -94,7 +94,7 @@ class Restriction(Pytree):
 def restriction(
     problem: Problem, scores: Array, capacity: int, wider: Restriction | None = None
 ) -> Restriction:
-    """The restriction to the `capacity` columns of highest score, which lead any `wider` one."""
+    """The restriction to the `capacity` columns of highest score, or to the first of a `wider`."""
     d, layout = problem.loss.dim, layout_of(problem)
     assert layout is not None
     graph = layout.graph
@@ -118,6 +118,8 @@ def _highest(scores: Array, count: int) -> Any:
 
 
 class Restricted(Factor):
+    """A factor on the chosen `entries`, and a `diagonal` for all the others."""
+
     inside: Factor
     entries: Array
     diagonal: Array

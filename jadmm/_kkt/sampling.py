@@ -25,7 +25,7 @@ class Sample(NamedTuple):
 
     rows: Array  # (steps, batch_size)
     scales: Array  # (steps, batch_size)
-    variance: Array  # of a batch's curvature, on the scale of the traces that it was drawn by
+    variance: Array  # a batch's curvature varies by this much, on the scale of the rows' traces
 
 
 def draw(curvature: Curvature, traces: Array, shape: tuple[int, int], seed: Array) -> Sample:
@@ -53,7 +53,7 @@ def draw(curvature: Curvature, traces: Array, shape: tuple[int, int], seed: Arra
 def draw_by_diagonal(
     curvature: Curvature, shape: tuple[int, int], seed: Array
 ) -> tuple[Sample, Array]:
-    """`draw` and H's diagonal, which take a pass over X each."""
+    """Batches drawn by importance, and H's diagonal. Each takes a pass over X."""
     diagonal = curvature.diagonal()
     return draw(curvature, curvature.row_traces(positive(diagonal)), shape, seed), diagonal
 
@@ -97,7 +97,10 @@ def draw_from_tall(
 def sampled_hessian(
     curvature: Curvature, sample: Sample, diagonal: Array, damping: Any
 ) -> DenseHessian:
-    """H on the first batches. On m rows its variance is about d / m, which is the first damping."""
+    """Estimates H from the sample's first batches.
+
+    On m rows the estimate has a relative variance of about d / m, so that is its first damping.
+    """
     rows, scales = (values[:HESSIAN_BATCHES].T.ravel() for values in sample[:2])
     part = curvature.take(rows, scales / HESSIAN_BATCHES)
     return dense_hessian(part, diagonal, damping * len(diagonal) / len(rows))

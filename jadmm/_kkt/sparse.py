@@ -29,7 +29,10 @@ BATCHED_SOLVES = 8
 
 
 class Dissected(Factor):
-    """diag(diagonal) + the sum of E^T diag(w) E over the parts. The intercepts stand apart."""
+    """A factor by nested dissection of diag(diagonal) + the sum of E^T diag(w) E over the parts.
+
+    The intercepts have only their diagonal entries.
+    """
 
     fronts: FrontFactors
     diagonal: Array
@@ -48,7 +51,10 @@ class Dissected(Factor):
 
 
 class Woodbury(Factor):
-    """(S + F^T F)^-1 = S^-1 - S^-1 F^T (I + F S^-1 F^T)^-1 F S^-1."""
+    """A factor of a sparse S plus a low-rank F^T F, by Woodbury's identity.
+
+    (S + F^T F)^-1 = S^-1 - S^-1 F^T (I + F S^-1 F^T)^-1 F S^-1.
+    """
 
     sparse: Factor
     solved: Array  # F S^-1
@@ -59,7 +65,7 @@ class Woodbury(Factor):
 
 
 class Bordered(Factor):
-    """A factor without the intercept, which is eliminated last."""
+    """A factor of K that eliminates the intercept last, after the `rest` for the coefficients."""
 
     rest: Factor
     direction: Array
@@ -71,7 +77,10 @@ class Bordered(Factor):
 
 
 class Chain(Factor):
-    """diag(h) + A^T diag(beta) A for differences A. It gives A v without forming it from v."""
+    """A factor of diag(h) + A^T diag(beta) A for differences A, by Riccati's recursion.
+
+    It gives A v directly, which differencing the solution v would lose to rounding.
+    """
 
     h: Array
     riccati: Riccati
@@ -104,7 +113,7 @@ def exact_rows(problem: Problem) -> Array:
 def sparse_factor(
     problem: Problem, diagonal: Array, beta: Beta, W: Array | None = None, F: Array | None = None
 ) -> Factor:
-    """That of diag(diagonal) + A^T beta A + X^T diag(W) X + F^T F.
+    """Factors diag(diagonal) + A^T beta A + X^T diag(W) X + F^T F.
 
     Where no structure is known, the rows of A outside its band are linearised.
     """
@@ -162,7 +171,7 @@ def _by_fronts(
 
 
 class SparseHessian(Hessian):
-    """H itself. Its block for the coefficients is diag(base) + X^T diag(W) X."""
+    """The exact, sparse H. Its block for the coefficients is diag(base) + X^T diag(W) X."""
 
     base: Array  # ends with the intercept's own curvature
     W: Array | None  # None where H is diagonal
@@ -209,7 +218,7 @@ class SparseHessian(Hessian):
 
 
 def sparse_hessian(curvature: Curvature, damping: Any) -> SparseHessian:
-    """`damping` is the factor on the first damping."""
+    """The exact H in sparse form, with `damping` times `DAMPING` of its diagonal added."""
     assert isinstance(curvature, RowCurvature)
     loss, share, diagonal = curvature.loss, DAMPING * damping, curvature.diagonal()
     scale = jnp.where(diagonal > 0, diagonal, rounded(positive(diagonal)))

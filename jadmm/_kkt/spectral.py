@@ -25,6 +25,8 @@ SLIGHT_DIGITS = 1 / 2
 
 
 class Diagonalised(Factor):
+    """The factor K^-1 = V diag(eigenvalues)^-1 V^T."""
+
     V: Array
     eigenvalues: Array
 
@@ -33,20 +35,22 @@ class Diagonalised(Factor):
 
 
 class SpectralHessian(DenseHessian):
+    """A dense M, with the V, e and beta of this module's docstring, and the product A V."""
+
     V: Array
     AV: Array
     e: Array
     beta: Array
 
     def eigenvalues(self, a: Any, b: Any) -> Array:
-        """Those of a M + b A^T beta A."""
+        """The diagonal of a M + b A^T beta A in the basis V."""
         return a * self.e + b * (1 - self.e)
 
     def admitted(self, beta: Beta) -> Beta:
         return Beta.of(jnp.where(beta.across > 0, self._slight * self.beta, 0))
 
     def factor(self, problem: Problem, beta: Beta, weight: Any = 1.0) -> Factor:
-        """That for the weights which are `admitted`."""
+        """Factors K for the weights that `admitted` returns, whatever `beta` is."""
         return Diagonalised(self.V, self.eigenvalues(weight, self._slight))
 
     def stretch(self, move: Array, change: Array) -> Array:
@@ -59,7 +63,10 @@ class SpectralHessian(DenseHessian):
 
 
 def spectral_hessian(problem: Problem, curvature: Curvature) -> SpectralHessian:
-    """Nothing in it depends on the targets or the strengths, unless the `curvature` does."""
+    """The Hessian with its decomposition, which lanes that have one `curvature` can share.
+
+    Nothing else in it depends on the targets or the strengths.
+    """
     A, dtype = problem.padded_A, problem.loss.dtype
     unit = ROUNDING_UNITS * float(jnp.finfo(dtype).eps)
     M = dense_hessian(curvature, None, unit)

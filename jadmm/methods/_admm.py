@@ -26,7 +26,7 @@ class Admm(NamedTuple):
         return problem.penalty.prox_each(y + pull / self.y_metric, 1 / self.y_metric)
 
     def multiplier(self, Ax: Array, y: Array, lam: Array) -> Array:
-        """beta (A x + B y - c + lam)."""
+        """The unscaled multiplier after a dual step, beta (A x + B y - c + lam)."""
         return self.beta * (self.problem.shifted(Ax) + lam + self.problem.By(y))
 
     def gradient(self, Ax: Array, y: Array, lam: Array) -> Array:
@@ -44,6 +44,7 @@ class Admm(NamedTuple):
 
 
 def admm_steps(problem: Problem, beta: Array) -> Admm:
+    """The steps for this beta, with the diagonal metric in which the y-step is taken."""
     B, dtype = problem.B, beta.dtype
     if B is None:
         return Admm(problem, beta, beta)

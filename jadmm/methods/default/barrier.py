@@ -1,7 +1,8 @@
-"""The barrier rule for beta, which suits a K that is exact and an h that is made of kinks.
+"""The barrier rule, which adapts beta as an interior-point method adapts its weights.
 
-Then only beta limits ADMM's rate, so it moves as the weights of an interior-point method do, and a
-factor serves few steps. docs/prox-newton.md has the formulas.
+It suits a piecewise linear h, or a sum of norms, where K = M + A^T beta A is factored exactly. Only
+beta then limits ADMM's rate, so it moves fast, and a factor serves few steps.
+docs/prox-newton.md has the formulas.
 """
 
 import jax.numpy as jnp
@@ -52,17 +53,21 @@ def barrier_range(problem: Problem, hessian: Hessian, span: BetaRange, x: Array)
     )
 
 
-def centred(residual: Array, size: Array, rows: int) -> Array:
-    """mu, from the steps' residual over this many rows and the objective's size."""
+def next_mu(residual: Array, size: Array, rows: int) -> Array:
+    """The barrier's mu, from ADMM's residual over this many rows and the objective's size."""
     return (CENTERING * residual + epsilon(size) * size) / max(rows, 1)
 
 
-def moved(beta: Array, t: Array) -> Array:
-    """The next beta, for t = (beta^1/2 distance - room / beta^1/2) / mu^1/2."""
+def rescale(beta: Array, t: Array) -> Array:
+    """The next weights, for t = (beta^1/2 distance - room / beta^1/2) / mu^1/2.
+
+    t is positive on a row that is off its kink, whose weight then falls. It is negative on a row
+    whose multiplier has room, whose weight then rises.
+    """
     return beta * jnp.clip(jnp.exp(-2 * jnp.arcsinh(t / 2)), 1 / RATE, RATE)
 
 
-def by_barrier(problem: Problem, beta: Array, point: Point, mu: Array) -> Array:
+def adapt_beta(problem: Problem, beta: Array, point: Point, mu: Array) -> Array:
     """Moves each beta towards room^2 / mu where h holds y, and towards mu / y^2 where y is free.
 
     Those are a logarithmic barrier's curvatures, for a mu that follows the steps' residual.
@@ -83,10 +88,12 @@ def by_barrier(problem: Problem, beta: Array, point: Point, mu: Array) -> Array:
     room = penalty.room(problem.subgradient(u)) / (B**2 * beta)
     t = block_max(problem, divide(distance - room, unit))
     least = jnp.where(t > 0, epsilon(y) ** (1 - KEPT_DIGITS) * divide(radius, B**2 * size), 0)
-    return block_max(problem, jnp.maximum(moved(beta, t), jnp.minimum(least, beta * RATE)))
+    return block_max(problem, jnp.maximum(rescale(beta, t), jnp.minimum(least, beta * RATE)))
 
 
-def unabsorbed(problem: Problem, snapshot: Snapshot, point: Point, curvature: Curvature) -> Array:
+def cost_of_empty_columns(
+    problem: Problem, snapshot: Snapshot, point: Point, curvature: Curvature
+) -> Array:
     """About the share of h that the certificate will pay for the columns that have no data.
 
     No slope can take their residual, so it goes to multipliers that may be on their bounds.
@@ -102,7 +109,10 @@ def unabsorbed(problem: Problem, snapshot: Snapshot, point: Point, curvature: Cu
 def with_groups(
     problem: Problem, along: Array, point: Point, mu: Array | None, highest: Array
 ) -> Beta:
-    """beta with the curvature across each group, smoothed on the scale of mu."""
+    """The weights `along`, joined by each group's curvature across its direction.
+
+    That curvature is infinite at a group of zeros, so it is smoothed on the scale of mu.
+    """
     groups, (x, y, u) = groups_of(problem), point
     if groups is None or mu is None:
         return Beta.of(along)

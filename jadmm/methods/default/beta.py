@@ -19,8 +19,8 @@ from ...operators._entrywise import magnitudes_times
 
 # The most that beta changes in an epoch: faster finds the active set sooner, and loses it too.
 RATE = 4.0
-# A stored beta is trusted this much less where it is low. If its row has now to be held, or to
-# change its sign, the multiplier would take several epochs to cross its range.
+# A warm start's beta may lie this many times less far below a cold start's than above it. If y must
+# now be held at a kink or change its sign, a low beta takes epochs to move the multiplier that far.
 LOW_DOUBT = 16.0
 # The most that beta may exceed the curvature on a linearised row. A step moves the columns that
 # such rows fuse by about the inverse of this share of their way, which an epoch must cover.
@@ -37,12 +37,14 @@ NEGLIGIBLE = 1e-6
 
 
 class BetaRange(NamedTuple):
+    """The scales and limits of beta, each with one value for each row of A."""
+
     natural: Array  # the problem's curvature along each row
     first: Array  # a cold start's beta
     highest: Array
     exact: Array  # the rows that the factor does not linearise
 
-    def settled(self, beta: Array, trust: Array) -> Array:
+    def for_epoch(self, beta: Array, trust: Array) -> Array:
         """An epoch's beta: a power of two in range, and within the factor `trust` of the first."""
         near = jnp.clip(beta, self.first / jnp.maximum(trust / LOW_DOUBT, 1), self.first * trust)
         lowest = self.natural * epsilon(beta)
@@ -68,15 +70,17 @@ def beta_range(problem: Problem, hessian: Hessian, snapshot: Snapshot, point: Po
     return BetaRange(natural, first, highest, exact)
 
 
-class Paths(NamedTuple):
-    """How far things moved in the second half of an epoch's steps."""
+class PathLengths(NamedTuple):
+    """How far u, B y and z moved in the second half of an epoch's steps."""
 
-    dual: Array  # summed over the steps
-    By: Array  # likewise
-    z: Array  # net
+    dual: Array  # the sum of the steps' magnitudes
+    By: Array  # the sum of the steps' magnitudes
+    z: Array  # the net move
 
 
-def by_secant(problem: Problem, beta: Array, span: BetaRange, point: Point, paths: Paths) -> Array:
+def adapt_by_secant(
+    problem: Problem, beta: Array, span: BetaRange, point: Point, paths: PathLengths
+) -> Array:
     """Moves beta towards the secant of h: the length of u's path over that of B y's.
 
     A linearised row also resists its columns moving together, so there that move counts too.
@@ -95,8 +99,8 @@ def by_secant(problem: Problem, beta: Array, span: BetaRange, point: Point, path
     return beta * jnp.clip(jnp.maximum(ratio, least), 1 / RATE, RATE)
 
 
-def without_vanishing(
-    problem: Problem, y: Array, span: BetaRange, paths: Paths, value: Array
+def zero_vanishing_entries(
+    problem: Problem, y: Array, span: BetaRange, paths: PathLengths, value: Array
 ) -> Array:
     """y, without the entries that are too small to matter and are still on their way to zero.
 

@@ -1,4 +1,4 @@
-"""How `prox_newton` takes a loss with a kink: each row is smoothed to its Moreau envelope.
+"""Proximal Newton on a loss with a kink, where each row is smoothed to its Moreau envelope.
 
 The envelope of row i has the curvature W_i, and is centred on an estimate r_i of its slope. Both
 move with ADMM's steps, so the rows are split off just as those of A are, with W for their beta. A
@@ -17,18 +17,18 @@ from ..._base import control
 from ..._base.pytree import choose
 from ..._base.settings import ROUNDING_UNITS
 from ..._kkt import Beta, Factor, blank, from_all_rows
-from ..._kkt.beta import groups_of
 from ..._linalg import divide, epsilon, rounded
 from ..._problem import Point, Problem
 from ..._verify.report import decrement
 from ...losses._base import Snapshot
 from ...losses._curvature import RowCurvature
-from ...losses._kinked import Hinge, kinked_loss
+from ...losses._kinked import Hinge, KinkState, kinked_loss
 from ...losses._linear import LinearLoss
 from .._base import State
 from . import barrier
-from .prox_newton import RELAXATION, Iterate, NewtonState, ProxNewton, admm_residual, y_stepper
-from .second_order import Kinks, first_fields, objective_at
+from .inner_admm import RELAXATION, Iterate, admm_residual, relaxed_steps
+from .prox_newton import NewtonState, ProxNewton
+from .second_order import first_fields, objective_at
 
 # ADMM's steps in an epoch. Each takes two passes over X.
 STEPS = {"secant": 32, "barrier": 16}
@@ -36,29 +36,34 @@ STEPS = {"secant": 32, "barrier": 16}
 CURVATURE_DIGITS = 0.5
 # On a chain, beta stays below eps to this power. Past it, A z loses the multiplier's digits.
 CHAIN_POWER = -1.25
-# The factors on the share of their way that the weights go, after an epoch that lowered the error
-# and after any other, and the least share.
+# The weights move a share of the way to their next values. That share is multiplied by the first
+# rate after an epoch that lowered the error, and by the second after any other.
 SHARE_RATES, LEAST_SHARE = (1.15, 0.7), 0.25
 
 
 class EnvelopeNewton(ProxNewton):
-    """`diagonal` stays that of the start, and `snapshot.gradient` has the slopes r."""
+    """Proximal Newton whose ADMM also has a variable and a multiplier for each row of X.
 
-    def first_kinks(self, problem: Problem, fields: dict[str, Any]) -> Kinks:
+    The state's `diagonal` keeps its first value, since the rows' curvature gives no scale for
+    errors. Its `snapshot.gradient` is formed from the estimated slopes r. Its `damping` holds the
+    share of the way that the weights W and beta move towards their next values.
+    """
+
+    def first_kinks(self, problem: Problem, fields: dict[str, Any]) -> KinkState:
         loss, size = kinked_loss(problem.loss), fields["allowance"]
         z, W = loss.distances(fields["snapshot"].predictions), 1 / jnp.where(size > 0, size, 1)
-        return Kinks(z, -_low(loss) + 0 * z, jnp.full_like(z, rounded(W)))
+        return KinkState(z, -loss.family.low(loss.targets) + 0 * z, jnp.full_like(z, rounded(W)))
 
     def start(self, problem: Problem, state: State) -> NewtonState:
-        fields, grouped = first_fields(problem, state), groups_of(problem) is not None
+        fields = first_fields(problem, state)
         fields["kinks"] = self.first_kinks(problem, fields)
-        barrier = fields["error"] if self.rule == "barrier" and grouped else None
         hessian = blank(self._hessian, kinked_loss(problem.loss), fields["kinks"])
-        return NewtonState(**fields, hessian=hessian, z=fields["snapshot"].x, barrier=barrier)
+        return self.first_state(problem, fields, hessian)
 
-    def _hessian(self, loss: LinearLoss, kinks: Kinks) -> Any:
+    def _hessian(self, loss: LinearLoss, kinks: KinkState) -> Any:
         # The rows' curvature spans many orders of magnitude, which any damping would hide.
-        return from_all_rows(RowCurvature(loss, kinks.W, kinks.W), epsilon(kinks.W), form=self.form)
+        W = kinks.curvature
+        return from_all_rows(RowCurvature(loss, W, W), epsilon(W), form=self.form)
 
     def advance(self, problem: Problem, state: NewtonState) -> NewtonState:
         assert state.kinks is not None
@@ -70,13 +75,15 @@ class EnvelopeNewton(ProxNewton):
         last, kinks, residual = self._split_steps(problem, state, factor, beta)
         stable = jnp.isfinite(residual + stop_gradient(last.point.x).sum())
         point, kinks = choose(stable, (last.point, kinks), (old.point, state.kinks))
-        new, error = _followed(problem, state.replace(hessian=hessian, kinks=kinks), point, last.Az)
+        new, error = _follow_iterate(
+            problem, state.replace(hessian=hessian, kinks=kinks), point, last.Az
+        )
 
         last = last._replace(gradients=(new.snapshot.gradient,) * 2)
         given = stop_gradient((last, residual, span, beta, factor))
-        new, rows = self.adapted(fixed, new, *given, extra=(error, loss.n)), stop_gradient(kinks)
+        new, rows = self.adapt(fixed, new, *given, extra=(error, loss.n)), stop_gradient(kinks)
         size = jnp.abs(new.objective)
-        W = _adapted(kinked_loss(fixed.loss), rows, residual, size, len(along))
+        W = _next_curvature(kinked_loss(fixed.loss), rows, residual, size, len(along))
         # The weights go only a share of their way after an epoch that lost ground, or they cycle.
         share = old.damping * jnp.where(new.error < old.error, *SHARE_RATES).astype(size.dtype)
         share = jnp.clip(share, LEAST_SHARE, 1)
@@ -86,8 +93,9 @@ class EnvelopeNewton(ProxNewton):
             target = jnp.where(stable & jnp.isfinite(target), target, jnp.sqrt(weights * safe))
             return weights * (target / weights) ** share[0]
 
+        W = rounded(towards(rows.curvature, W, divide(1, size, 1)))
         return new.replace(
-            kinks=kinks._replace(W=rounded(towards(rows.W, W, divide(1, size, 1)))),
+            kinks=kinks._replace(curvature=W),
             beta=towards(along, new.beta, span.first),
             damping=share,
             passes=state.passes + 1 + STEPS[self.rule],
@@ -95,16 +103,16 @@ class EnvelopeNewton(ProxNewton):
 
     def _split_steps(
         self, problem: Problem, state: NewtonState, factor: Factor, beta: Beta
-    ) -> tuple[Iterate, Kinks, Array]:
+    ) -> tuple[Iterate, KinkState, Array]:
         """Over-relaxed ADMM on the rows of A and of X, and the residual of its last step."""
         assert state.kinks is not None
-        loss, A, W = kinked_loss(problem.loss), problem.padded_A, state.kinks.W
-        first, y_step = y_stepper(problem, state, beta, self.rule)
+        loss, A, W = kinked_loss(problem.loss), problem.padded_A, state.kinks.curvature
+        first, y_step = relaxed_steps(problem, state.iterate, beta, self.rule)
 
         def forces(old: _Split, z: Array, Az: Array, distances: Array) -> tuple[Array, Array]:
             """The x-step's gradient at z, as a vector and a part that A^T still multiplies."""
             (_, y, u), kinks = old.iterate.point, old.kinks
-            slopes = kinks.slopes(loss) + W * (distances - kinks.y)
+            slopes = kinks.slopes(loss) + W * (distances - kinks.distance)
             return loss.pull_back(slopes) + loss.ridge * z, u + beta.times(problem.violation(Az, y))
 
         @jax.checkpoint
@@ -114,41 +122,37 @@ class EnvelopeNewton(ProxNewton):
             move, A_move = factor.solve_rows(
                 A, *forces(old, iterate.point.x, iterate.Az, distances)
             )
-            distances, target = (
-                distances - loss.predict(move),
-                -problem.shifted(problem.By(iterate.point.y)),
-            )
+            distances = distances - loss.predict(move)
+            target = -problem.shifted(problem.By(iterate.point.y))
             iterate = y_step(iterate, iterate.point.x - move, iterate.Az - A_move, target, counted)
             v = p + W * (y + RELAXATION * (distances - y))
-            return (
-                old,
-                _Split(iterate, Kinks((v - (p := jnp.clip(v, 0, 1))) / W, p, W), distances),
-            ), None
+            p = jnp.clip(v, 0, 1)
+            return (old, _Split(iterate, KinkState((v - p) / W, p, W), distances)), None
 
         distances = loss.distances(loss.predict(state.z)) - _clearance(loss, state)
         start, count = _Split(first, state.kinks, distances), STEPS[self.rule]
         second_half = (np.arange(count) >= count // 2).astype(W.dtype)
         before, (last, kinks, distances) = control.scan(step, (start, start), second_half)[0]
-        squares = W * ((kinks.y - before.kinks.y) ** 2 + (kinks.y - distances) ** 2)
+        y, earlier = kinks.distance, before.kinks.distance
+        squares = W * ((y - earlier) ** 2 + (y - distances) ** 2)
         # The factor's rounding damps the steps, and can leave a slope along an edge of the linear
         # programme. That costs to first order, and must keep mu from falling.
         gradient, rows = forces(before, last.point.x, last.Az, distances)
         left = decrement(gradient + A.rmatvec(rows), state.diagonal)
         residual = admm_residual(problem, last, beta) + loss.mean(squares)
-        return (
-            last,
-            kinks,
-            stop_gradient(residual + jnp.sqrt(stop_gradient(left) * jnp.abs(state.objective))),
-        )
+        residual = residual + jnp.sqrt(stop_gradient(left) * jnp.abs(state.objective))
+        return last, kinks, stop_gradient(residual)
 
 
 class _Split(NamedTuple):
+    """ADMM's iterate for the rows of A and for the rows of X."""
+
     iterate: Iterate
-    kinks: Kinks
-    distances: Array  # X z, from the kinks
+    kinks: KinkState
+    distances: Array  # how far the predictions at z lie from their kinks
 
 
-def _followed(
+def _follow_iterate(
     problem: Problem, state: NewtonState, point: Point, Az: Array
 ) -> tuple[NewtonState, Array]:
     """The state with x moved towards ADMM's iterate z, and the rows' Fenchel-Young gap at z.
@@ -195,16 +199,14 @@ def _clearance(loss: LinearLoss, state: NewtonState) -> Array | float:
     return jnp.where(cheaper, loss.targets * rounded(distance), 0)
 
 
-def _low(loss: Any) -> Array:
-    return loss.family.low(loss.targets)
-
-
-def _adapted(loss: LinearLoss, kinks: Kinks, residual: Array, size: Array, p: int) -> Array:
-    """W by the barrier rule, with the mu that the p rows of A have too."""
+def _next_curvature(
+    loss: LinearLoss, kinks: KinkState, residual: Array, size: Array, p: int
+) -> Array:
+    """The rows' next curvature W by the barrier rule, with one mu for them and the p rows of A."""
     (y, share, W), eps = kinks, epsilon(size)
-    mu, room = barrier.centred(residual, size, p + loss.n), jnp.minimum(share, 1 - share)
+    mu, room = barrier.next_mu(residual, size, p + loss.n), jnp.minimum(share, 1 - share)
     t = jnp.sqrt(divide(loss.weigh(W), mu)) * (jnp.abs(y) - room / W)
     # The few rows on the kink must hold x against all the others.
     most = eps**-CURVATURE_DIGITS * max(loss.n / loss.size, 1) / size
     least = eps**CURVATURE_DIGITS / jnp.maximum(jnp.abs(y), size)
-    return rounded(jnp.clip(barrier.moved(W, t), least, most))
+    return rounded(jnp.clip(barrier.rescale(W, t), least, most))

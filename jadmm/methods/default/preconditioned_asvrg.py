@@ -27,7 +27,8 @@ from ..._verify.report import Pool, decrement
 from ...losses._base import Curvature, Snapshot
 from .._admm import Admm, admm_steps
 from .._base import State
-from .beta import Paths, beta_range, by_secant, without_vanishing
+from .beta import PathLengths, adapt_by_secant, beta_range, zero_vanishing_entries
+from .line_search import search_line
 from .second_order import (
     SecondOrder,
     SecondOrderState,
@@ -35,8 +36,7 @@ from .second_order import (
     first_fields,
     floor_at,
     lanes_for,
-    measured,
-    searched,
+    record_error,
 )
 
 # Inner steps: more solve the epoch's subproblem better, and are wasted on a stale Hessian.
@@ -63,12 +63,16 @@ class AsvrgState(SecondOrderState):
 
 
 class Estimate(NamedTuple):
-    curvature: Curvature  # of the rows that `sample` numbers
+    """An epoch's estimate of the Hessian, and its batches."""
+
+    curvature: Curvature  # covers the rows that `sample` indexes
     hessian: Hessian
     sample: Sample | None
 
 
 class Iterate(NamedTuple):
+    """The variables of the paper's inner loop. `lam` is the scaled multiplier, u / beta."""
+
     x: Array | None  # on batches it stays at the snapshot
     z: Array
     Az: Array
@@ -78,7 +82,10 @@ class Iterate(NamedTuple):
 
 
 class PreconditionedAsvrg(SecondOrder[AsvrgState]):
-    """A `batch_size` of None is all the rows. A `tall` X is read only where it is drawn."""
+    """ASVRG-ADMM with a Hessian of one `form`, on batches of rows or, for None, on all of them.
+
+    With `tall`, the curvature is computed only for the rows that the batches draw.
+    """
 
     form: Form = static()
     batch_size: int | None = static()
@@ -104,21 +111,19 @@ class PreconditionedAsvrg(SecondOrder[AsvrgState]):
 
         # Step 3: beta, and the factor of K = theta M / eta + A^T diag(beta) A.
         span = beta_range(fixed, seen, old.snapshot, old.point)
-        beta = span.settled(old.beta, old.trust)
+        beta = span.for_epoch(old.beta, old.trust)
         theta = old.theta * (THETA_SUM / STEPS if sample is None else 1)
         eta = NOISY_STEP_SIZE if sample is not None and self.form != "nystrom" else 1.0
         factor = hessian.factor(problem, Beta.of(beta), theta / eta)
 
         # Step 4: the paper's inner loop.
-        admm, change = (
-            admm_steps(fixed, beta)._replace(problem=problem),
-            _change(curvature, sample, eta),
-        )
+        admm = admm_steps(fixed, beta)._replace(problem=problem)
+        change = _gradient_estimator(curvature, sample, eta)
         last, proposal, paths, stable = _inner_loop(admm, state, theta, factor, *change)
 
         # Step 5: the line search.
         wanted = stable if self.pool is None else stable & self.pool.active
-        new, modelled = searched(
+        new, modelled = search_line(
             problem, state, proposal, problem.padded_A.matvec(proposal.x), wanted
         )
         kept = (state.y, state.dual, state.dual)
@@ -127,10 +132,10 @@ class PreconditionedAsvrg(SecondOrder[AsvrgState]):
 
         # Steps 6 and 7: the momentum, and the next beta. Steps that diverged say nothing of it.
         solve = stop_gradient(factor).solve
-        new = _with_momentum(fixed, old, new, modelled, lambda v: theta / eta * solve(v))
-        next_beta = by_secant(fixed, beta, span, stop_gradient(new.point), paths)
+        new = _update_momentum(fixed, old, new, modelled, lambda v: theta / eta * solve(v))
+        next_beta = adapt_by_secant(fixed, beta, span, stop_gradient(new.point), paths)
         return new.replace(
-            y=without_vanishing(fixed, new.y, span, paths, new.snapshot.value),
+            y=zero_vanishing_entries(fixed, new.y, span, paths, new.snapshot.value),
             beta=jnp.where(stable & jnp.isfinite(next_beta), next_beta, beta),
         )
 
@@ -175,9 +180,13 @@ def _estimate(
 Change = Callable[[Any, Array], Array]
 
 
-def _change(curvature: Curvature, sample: Sample | None, eta: float) -> tuple[Change, Any]:
-    """`change(batch, move)`, which estimates grad f(snapshot + move) - grad f(snapshot), and the
-    batches along a leading axis. No row's part exceeds 1 / eta times what its curvature predicts.
+def _gradient_estimator(
+    curvature: Curvature, sample: Sample | None, eta: float
+) -> tuple[Change, Any]:
+    """The function `change(batch, move)`, and the epoch's batches along a leading axis.
+
+    The function estimates grad f(snapshot + move) - grad f(snapshot). It caps each row's part at
+    1 / eta times what the row's curvature predicts.
     """
     storage = curvature.loss.storage
     if sample is None:
@@ -194,8 +203,8 @@ def _change(curvature: Curvature, sample: Sample | None, eta: float) -> tuple[Ch
 
 def _inner_loop(
     admm: Admm, state: AsvrgState, theta: Array, factor: Factor, change: Change, batches: Any
-) -> tuple[Point, Point, Paths, Array]:
-    """The last iterate, the proposal, the paths, and whether the steps were stable.
+) -> tuple[Point, Point, PathLengths, Array]:
+    """Returns the last iterate, the proposed point, the path lengths, and whether it was stable.
 
     On all the rows, x follows z at every step: each is an epoch of the paper's Algorithm 1 with
     b = n and m = 1. On batches, the proposal comes from the mean of the second half of the steps.
@@ -234,12 +243,12 @@ def _inner_loop(
     x = snapshot.x + towards(None, z_mean) if last.x is None else last.x
     growth = total(augmented(last) / DIVERGENCE - augmented(first) - u * first.lam)
     size = jnp.abs(snapshot.value) + 2 * decrement(snapshot.gradient, state.diagonal)
-    paths = Paths(sums[2], sums[3], stop_gradient(2 * abs(last.z - z_mean)))
+    paths = PathLengths(sums[2], sums[3], stop_gradient(2 * abs(last.z - z_mean)))
     end = Point(last.z, last.y, admm.beta * last.lam)
     return end, Point(x, last.y, dual_mean), paths, growth <= size
 
 
-def _with_momentum(
+def _update_momentum(
     problem: Problem,
     old: AsvrgState,
     state: AsvrgState,
@@ -253,7 +262,7 @@ def _with_momentum(
     snapshot, (x, y, dual) = stop_gradient((state.snapshot, state.point))
     residual = snapshot.gradient + problem.padded_A.rmatvec(dual)
     slack = problem.slack(problem.padded_A.matvec(x), y, dual)
-    state = measured(problem, state, jnp.abs(dot(residual, solve(residual))) / 2, slack)
+    state = record_error(problem, state, jnp.abs(dot(residual, solve(residual))) / 2, slack)
     restart = (
         ~modelled
         | (state.error < FAST_PROGRESS * old.error)
@@ -267,7 +276,7 @@ def _with_momentum(
 
 
 def _seed(key: Array, epochs: Array) -> Array:
-    """One word from the key and the epoch, for `noise` to scramble."""
+    """A 32-bit seed for `noise`, from the key and the epoch's number."""
     words = jax.random.key_data(key)
     odd = np.uint32(0x9E3779B9) * (2 * np.arange(len(words), dtype=np.uint32) + 3)
     return (words * odd).sum(dtype=np.uint32) + epochs.astype(np.uint32) * np.uint32(0x7FEB352D)

@@ -45,17 +45,20 @@ BATCH_SHARE, MOST_BATCH = 1 / 1024, 16 * TALL_ROWS // 1024
 FEW_BATCHES = 4
 # A wide problem's batch has this many rows per column: with fewer, its noise would set the step.
 WIDE_BATCH = 8
-# Rows up to which K is factored in them. That Hessian holds about four copies of X.
+# Up to this many rows, K can be factored in the rows. That Hessian holds this many copies of X.
 FLAT_ROWS, FLAT_COPIES = 1024, 4
-# A working set's columns: at least and at most, and for each row where it is factored in those.
+# The least and the most columns in a working set, and its columns for each row of X where its
+# Hessian is factored in the rows.
 LEAST_SET, MOST_SET, SET_PER_ROW = 320, 1280, 32
 # A working set pays if it has at most this share of the columns.
 SET_SHARE = 1 / 4
-# Its sizes are multiples of the first. While few columns are needed it has this share of its size.
+# A working set's size is a multiple of the step. While it needs few columns it takes this share.
 SET_STEP, NARROW_SHARE = 64, 1 / 3
 
 
 class Facts(NamedTuple):
+    """What the rules know of a problem with n rows and d columns."""
+
     n: int
     d: int
     batch: int  # the rows that cost about as much as the ADMM step that uses them
@@ -74,10 +77,12 @@ class Facts(NamedTuple):
 
     @property
     def dear_passes(self) -> bool:
+        """Whether a pass over X costs too much for every ADMM step to take one."""
         return self.n > self.batch * FEW_BATCHES and not self.cached
 
     @property
     def many_rows(self) -> bool:
+        """Whether steps on batches of rows would be cheaper than steps on all of them."""
         # An epoch's batches are sent to every device, so they must stay well short of all of X.
         return self.samples and (
             self.n > self.batch * 2 * STEPS if self.sharded else self.dear_passes
@@ -85,12 +90,18 @@ class Facts(NamedTuple):
 
     @property
     def dear_hessian(self) -> bool:
-        """Whether lanes should share one. Under a kink, each lane's own few rows make it."""
+        """Whether the lanes of a sweep should share one Hessian.
+
+        Under a kink they cannot, since each lane has its own few rows on the kink.
+        """
         return not self.kinked and self.dear_passes
 
     @property
     def wide_batch(self) -> int | None:
-        """Steps on all rows can each have momentum, so batches must save more than half."""
+        """The batch size for a problem with many columns, or None to take all the rows.
+
+        Steps on all the rows can each have momentum, so batches must save over half the work.
+        """
         if self.samples and self.sharded:
             return min(self.batch, max(self.n // (2 * STEPS), 1))
         if not self.samples or self.n <= max(STEPS * WIDE_BATCH * self.d // 2, 2 * self.batch):
@@ -154,6 +165,8 @@ def _dense_limit(problem: Problem, barrier: bool) -> int:
 
 
 class Rule(NamedTuple):
+    """A row of the table: `when` and `reason` say in words what `fits` and `build` do."""
+
     name: str
     method: str
     when: str
@@ -265,7 +278,7 @@ def rule_for(facts: Facts, method: str | None = None) -> Rule | None:
 
 
 def working_set_facts(problem: Problem, facts: Facts, limit: int | None) -> Facts | None:
-    """Those of the problem on a working set, whose size is their d. None if no set would pay."""
+    """The facts of the problem on a working set of d columns, or None if no set would pay."""
     if not can_restrict(problem) or groups_of(problem) is not None:
         return None
     if (facts.narrow and facts.quadratic) or (facts.sparse and not facts.narrow):
@@ -297,6 +310,6 @@ def working_set_facts(problem: Problem, facts: Facts, limit: int | None) -> Fact
 
 
 def set_sizes(facts: Facts) -> tuple[int, ...]:
-    """Those among which a working set with these facts chooses. Each is compiled."""
+    """The sizes among which a working set with these facts chooses. Each adds to compiling."""
     narrow = SET_STEP * round(NARROW_SHARE * facts.d / SET_STEP)
     return (narrow, facts.d) if facts.narrow else (facts.d,)

@@ -17,7 +17,7 @@ from ..._linalg import epsilon, rounded
 from ..._problem import Problem
 from ..._verify.report import Pool, Report
 from ...losses._base import Snapshot
-from ...losses._kinked import Barrier, Smoothing, central_shares, kinked_loss
+from ...losses._kinked import Smoothing, barrier_curvature, central_shares, kinked_loss
 from .._base import State
 from .second_order import (
     LEAST_DAMPING,
@@ -30,30 +30,34 @@ from .second_order import (
 
 # The first width, as a share of the loss.
 FIRST_WIDTH = 0.25
-# The factor by which the width falls,
+# The factor by which the width falls.
 WIDTH_RATE = 8.0
-# once the smooth problem's error is below this many widths,
+# The width falls only once the smooth problem's error is below this many widths.
 CENTRALITY = 8.0
-# and at most this many rows for each column have left their bounds, and this share of all.
+# The width also waits while Newton's step takes more shares out of (0, 1) than this many for each
+# column, or than this share of all the rows.
 ESCAPED_ROWS, ESCAPED_SHARE = 0.3, 0.01
-# It stops at this share of the objective's digits: the rows' curvature spans its inverse square.
+# The width stops at this share of the objective's digits, since the rows' curvature spans its
+# inverse square.
 WIDTH_DIGITS = 2 / 3
 # The most that a row's distance from the bounds of its slope falls in an epoch.
 TO_BOUNDARY = 8.0
-# Epochs that the widths take for each that a smooth loss would.
+# A smoothed kink takes about this many times the epochs of a smooth loss.
 SLOWER = 3
 
 
 class SmoothingState(SavingState):
     inner: SecondOrderState  # on the smoothed loss
     smoothing: Smoothing
-    value: Array  # of the loss itself
+    value: Array  # the loss without its smoothing
 
     def saved(self) -> dict[str, Array]:
         return self.inner.saved() | self.smoothing.saved()
 
 
 class Smoothed(Centring[SmoothingState]):
+    """Each epoch takes one of the `inner` method on the smoothed loss, and may narrow it."""
+
     inner: SecondOrder[Any]
 
     @property
@@ -69,7 +73,7 @@ class Smoothed(Centring[SmoothingState]):
         size = value + stop_gradient(problem.penalty.value(state.y))
         width = rounded(FIRST_WIDTH * jnp.where(size > 0, size, 1))
         smoothing = Smoothing(width, central_shares(loss.distances(predictions), width))
-        inner = self.inner.start(_smooth(problem, smoothing), state)
+        inner = self.inner.start(_smoothed_problem(problem, smoothing), state)
         return SmoothingState(**vars(state), inner=inner, smoothing=smoothing, value=value)
 
     def advance(self, problem: Problem, state: SmoothingState) -> SmoothingState:
@@ -78,15 +82,15 @@ class Smoothed(Centring[SmoothingState]):
         damping = jnp.full_like(old.damping, LEAST_DAMPING * epsilon(width))
         start = old if self._is_first_order else old.restarted()
         start = start.replace(damping=damping, allowance=old.allowance + width)
-        new = self.inner.advance(_smooth(problem, state.smoothing), start)
+        new = self.inner.advance(_smoothed_problem(problem, state.smoothing), start)
         new = new.replace(passes=new.passes + 1, epochs=state.epochs + 1)
 
         # The shares that Newton's step predicts, kept inside (0, 1).
         central = central_shares(loss.distances(old.snapshot.predictions), width)
-        change = Barrier.weights(central, shares, width) * loss.predict(new.move)
+        change = barrier_curvature(central, shares, width) * loss.predict(new.move)
         predicted = central + jnp.stack([change, -change])
         escaped = loss.mean((predicted < 0).any(axis=0).astype(width.dtype))
-        shares = _inside(predicted, jnp.minimum(central, shares))
+        shares = _keep_interior(predicted, jnp.minimum(central, shares))
 
         few = min(ESCAPED_ROWS * loss.size / loss.n, ESCAPED_SHARE)
         falls = (new.error <= CENTRALITY * width) & (escaped <= few)
@@ -94,7 +98,7 @@ class Smoothed(Centring[SmoothingState]):
         falls = falls & (width > epsilon(width) ** WIDTH_DIGITS * jnp.abs(new.objective))
         smoothing = Smoothing(jnp.where(falls, width / WIDTH_RATE, width), shares)
         new = choose(falls, new.restarted(), new) if self._is_first_order else new
-        return _at(problem, state, new, smoothing).replace(passes=new.passes)
+        return _change_smoothing(problem, state, new, smoothing).replace(passes=new.passes)
 
     def report(self, problem: Problem, state: SmoothingState) -> Report:
         report = self.inner.report(problem, state.inner)
@@ -121,9 +125,9 @@ class Smoothed(Centring[SmoothingState]):
         )
         cold = state.smoothing.width
         width = jnp.fmin(jnp.maximum(rounded(rows + jnp.sqrt(error) * cold), stored.width), cold)
-        shares = _inside(stored.shares, central_shares(loss.distances(t), width))
-        state = _at(problem, state, state.inner, Smoothing(width, shares))
-        inner = self.inner.resume(_smooth(problem, state.smoothing), state.inner, saved)
+        shares = _keep_interior(stored.shares, central_shares(loss.distances(t), width))
+        state = _change_smoothing(problem, state, state.inner, Smoothing(width, shares))
+        inner = self.inner.resume(_smoothed_problem(problem, state.smoothing), state.inner, saved)
         return state.replace(inner=inner, epochs=inner.epochs)
 
     def gives_up(self, problem: Problem, state: SmoothingState, epochs: Array) -> Array | bool:
@@ -147,22 +151,21 @@ def _has_caught_up(old: SecondOrderState, new: SecondOrderState, width: Array) -
     return small | (jnp.abs(old.objective - new.objective) <= ROUNDING_UNITS * epsilon(size) * size)
 
 
-def _inside(shares: Array, earlier: Array) -> Array:
-    """The shares, no nearer to zero than a step from the `earlier` ones may take them."""
+def _keep_interior(shares: Array, earlier: Array) -> Array:
+    """The shares, kept from falling by more than `TO_BOUNDARY` times from the `earlier` ones."""
     shares = jnp.maximum(shares, earlier / TO_BOUNDARY)
     return shares / shares.sum(axis=0, keepdims=True)
 
 
-def _smooth(problem: Problem, smoothing: Smoothing) -> Problem:
-    loss = kinked_loss(problem.loss)
-    return problem.replace(loss=loss.replace(family=Barrier(loss.family, *smoothing)))
+def _smoothed_problem(problem: Problem, smoothing: Smoothing) -> Problem:
+    return problem.replace(loss=smoothing.barrier(problem.loss))
 
 
-def _at(
+def _change_smoothing(
     problem: Problem, state: SmoothingState, inner: SecondOrderState, smoothing: Smoothing
 ) -> SmoothingState:
-    """The state with its snapshot taken on the loss behind this smoothing."""
-    smooth, (x, t, _, _) = _smooth(problem, smoothing), inner.snapshot
+    """The state under a new smoothing, with the inner snapshot's value and gradient to match."""
+    smooth, (x, t, _, _) = _smoothed_problem(problem, smoothing), inner.snapshot
     value, exact = (stop_gradient(p.loss.value_at(x, t)) for p in (smooth, problem))
     snapshot = Snapshot(x, t, value, smooth.loss.gradient_at(x, t))
     objective = inner.objective + value - inner.snapshot.value

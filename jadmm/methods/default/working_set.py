@@ -24,13 +24,13 @@ from ...penalties._norms import Norm
 from .._base import State
 from .second_order import WARM_TRUST, SecondOrder, SecondOrderState, first_fields, lanes_for
 
-# The set is given up once this share of it is off zero, or once its columns are going in circles.
+# The set is given up once this share of it is off zero, or after this many epochs.
 FULL = 0.9
 MOST_EPOCHS = 30
-# Projected gradient steps that pass a zero column's excess along the graph's edges, their length
-# (under 2), and the share of its bound that they aim each multiplier at, so that they arrive.
-FLOW_STEPS = 20
-FLOW_RATE = 1.5
+# The projected gradient steps that pass a zero column's excess along the graph's edges, and their
+# length, which must be under 2.
+FLOW_STEPS, FLOW_RATE = 20, 1.5
+# They aim each multiplier at this share of its bound, so that a few steps bring it inside.
 FLOW_TARGET = 0.9
 # The score of a zero column whose multiplier is on its bound.
 ON_BOUND = 0.5
@@ -40,14 +40,14 @@ KEPT = ("trust", "damping", "shifts", "allowance", "kinks")
 
 
 class SetState(SecondOrderState):
-    """`diagonal` stays that of the start."""
+    """The state on the whole problem. Its `diagonal` keeps its first value."""
 
-    scores: Array  # rising with the multiplier that a column needs, and highest if it is not zero
+    scores: Array  # higher for a column that needs a larger multiplier, highest if it is not zero
     free: Array  # how many columns are off zero
 
 
 class WorkingSet(SecondOrder[SetState]):
-    """An epoch takes the least of the rising `sizes` that has room for the columns it needs."""
+    """The `inner` method on a set of columns, of the least of the `sizes` that has room."""
 
     inner: SecondOrder[Any]
     sizes: tuple[int, ...] = static()
@@ -55,7 +55,7 @@ class WorkingSet(SecondOrder[SetState]):
 
     def start(self, problem: Problem, state: State) -> SetState:
         fields = first_fields(problem, state)
-        _, scores, free = _multipliers(problem, fields["snapshot"], state.y, state.dual, 0)
+        _, scores, free = _score_columns(problem, fields["snapshot"], state.y, state.dual, 0)
         fields["kinks"] = self.inner.first_kinks(problem, fields)
         fields["trust"] = WARM_TRUST * fields["trust"]
         first = SetState(**fields, hessian=None, scores=scores, free=free)  # type: ignore[arg-type]
@@ -82,7 +82,7 @@ class WorkingSet(SecondOrder[SetState]):
     def _on_set(
         self, problem: Problem, state: SetState, scores: Array, widest: Restriction, size: int
     ) -> SetState:
-        """The state after an epoch on `size` columns, but for the gradient and the scores."""
+        """Takes an epoch on `size` columns. The gradient and the scores are left to the caller."""
         chosen = widest if size == self.sizes[-1] else restriction(problem, scores, size, widest)
         loss, part, rows = problem.loss, chosen.problem(problem), chosen.rows
         new = self.inner.advance(part, self._inner_start(part, state, chosen))
@@ -119,7 +119,7 @@ class WorkingSet(SecondOrder[SetState]):
         x, t, _, _ = new.snapshot
         slopes = loss.slopes(t) if new.kinks is None else new.kinks.slopes(loss)
         snapshot = new.snapshot._replace(gradient=loss.pull_back(slopes) + loss.ridge * x)
-        dual, scores, free = _multipliers(problem, snapshot, new.y, new.dual, FLOW_STEPS)
+        dual, scores, free = _score_columns(problem, snapshot, new.y, new.dual, FLOW_STEPS)
         residual = snapshot.gradient + problem.padded_A.rmatvec(dual)
         was_in = widest.among_first(jnp.asarray(sizes)[level])
         outside = decrement(residual.at[widest.entries].multiply(~was_in), state.diagonal)
@@ -143,7 +143,7 @@ class WorkingSet(SecondOrder[SetState]):
         return lanes_for(problem, dense=False, side=self.sizes[-1])
 
 
-def _multipliers(
+def _score_columns(
     problem: Problem, snapshot: Snapshot, y: Array, dual: Array, steps: int
 ) -> tuple[Array, Array, Array]:
     """The multiplier that best holds the zero columns, their scores, and how many are not zero.
