@@ -16,7 +16,7 @@ from jadmm import losses, methods, operators, penalties
 
 jax.config.update("jax_enable_x64", True)
 
-ROWS, COLUMNS, EPOCHS, PROBLEMS, UPDATES = 100, 12, 5, 32, 150
+ROWS, COLUMNS, EPOCHS, PROBLEMS, UPDATES = 100, 12, 5, 32, 100
 rng = np.random.default_rng(0)
 A = operators.graph_guided([(j, j + 1) for j in range(COLUMNS - 1)], COLUMNS)
 
@@ -35,12 +35,12 @@ def family() -> tuple:
     return X, labels, np.array(optima), keys
 
 
-def gaps(method: methods.Method, problems: tuple) -> tuple[Array, Array]:
-    """Each problem's relative excess over its optimum: at the end, and after every epoch."""
+def gaps(method: methods.Method, problems: tuple) -> Array:
+    """Each problem's relative excess over its optimum after every epoch: (problems, epochs)."""
 
-    def one(X: Array, labels: Array, optimum: Array, key: Array) -> tuple[Array, Array]:
+    def one(X: Array, labels: Array, optimum: Array, key: Array) -> Array:
         solution = jadmm.run(problem_of(X, labels), method, epochs=EPOCHS, key=key, check=False)
-        return solution.objective / optimum - 1, solution.history.objective / optimum - 1
+        return solution.history.objective / optimum - 1
 
     return jax.vmap(one)(*problems)
 
@@ -58,8 +58,8 @@ optimiser = optax.adam(optax.cosine_decay_schedule(0.15, UPDATES))
 
 @jax.jit
 def update(logs: dict[str, Array], state: optax.OptState, problems: tuple) -> tuple:
-    # The logarithm keeps the hardest problems from deciding alone.
-    gradient = jax.grad(lambda logs: jnp.log(gaps(scheduled(logs), problems)[0]).mean())(logs)
+    # Every epoch's gap counts. The logarithm keeps the largest ones from deciding alone.
+    gradient = jax.grad(lambda logs: jnp.log(gaps(scheduled(logs), problems)).mean())(logs)
     changes, state = optimiser.update(gradient, state)
     return optax.apply_updates(logs, changes), state
 
@@ -73,7 +73,7 @@ for _ in range(UPDATES):
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
 epochs = np.arange(1, EPOCHS + 1)
 for label, method in (("default", methods.asvrg()), ("learned", scheduled(logs))):
-    low, median, high = np.quantile(gaps(method, unseen)[1], [0, 0.5, 1], axis=0)
+    low, median, high = np.quantile(gaps(method, unseen), [0, 0.5, 1], axis=0)
     left.semilogy(epochs, median, "o-", label=f"{label} steps and betas")
     left.fill_between(epochs, low, high, alpha=0.2)
     print(f"{label}: median gap {median[-1]:.1e}, worst {high[-1]:.1e}, on unseen problems")

@@ -61,7 +61,7 @@ def convergence(
             (line,) = ax.plot(*joined.T, ".-", ms=3, **style)
             style = {"color": line.get_color()}
             if optimum is None:
-                ax.scatter(*points[-1:].T, s=70, marker="*", zorder=3, **style)
+                ax.scatter(points[-1:, 0], points[-1:, 1], s=70, marker="*", zorder=3, **style)
     ax.set_xlabel("passes over the data")
     estimated = "estimated relative gap (star: solution.gap)"
     ax.set_ylabel(estimated if optimum is None else "objective - optimum")

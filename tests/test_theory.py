@@ -77,6 +77,7 @@ def test_proposition_1_takes_the_best_theta_for_its_step():
     assert rate(theta) < 1
 
 
+@pytest.mark.slow
 def test_algorithm_1_is_within_theorem_1():
     small, m = model(l2=0.3), 60
     problem = jadmm.Problem(small.problem().loss, penalties.l1(small.l1))

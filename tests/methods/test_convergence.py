@@ -23,7 +23,7 @@ def assert_near_optimum(name, problem, excess):
 
 
 @pytest.mark.parametrize("kind", slow_except(["unit", "binary", "gaussian"], "unit"))
-@pytest.mark.parametrize("name", slow_except(DEFAULTS, "asvrg", "sdca"))
+@pytest.mark.parametrize("name", slow_except(DEFAULTS, "asvrg"))
 def test_defaults_approach_the_optimum_with_weights_and_an_intercept(name, kind):
     # 70 rows leave the last blocks of SAG and SDCA one row short.
     options = {"weights": np.arange(70.0) % 4, "intercept": True}
@@ -32,13 +32,15 @@ def test_defaults_approach_the_optimum_with_weights_and_an_intercept(name, kind)
         assert_near_optimum(name, small.problem(**options), small.excess(**options))
 
 
-@pytest.mark.parametrize("name", slow_except(DEFAULTS, "scas", "stoc"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", DEFAULTS)
 def test_defaults_approach_the_optimum_on_three_rows(name):
     small = model(3, loss="huber_hinge", l1=0.1, l2=0.3)
     assert_near_optimum(name, small.problem(), small.excess())
 
 
-@pytest.mark.parametrize("name", slow_except(["asvrg", "sag", "sdca"], "sag"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["asvrg", "sag", "sdca"])
 def test_defaults_approach_the_optimum_on_sparse_rows(name):
     small = model(70, "binary", loss="squared")
     sparse = dataclasses.replace(small, X=sp.csr_array(small.X))
@@ -86,6 +88,7 @@ def test_run_resumes_exactly_and_a_far_too_large_step_is_not_converged():
         assert not run(start, step_size)[0].converged
 
 
+@pytest.mark.slow
 def test_solve_reports_a_far_too_large_step():
     problem = model(loss="squared").problem()
     for step_size in (30.0, 1e3):

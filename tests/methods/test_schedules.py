@@ -1,5 +1,7 @@
 """Steps and betas that differ by epoch, by column and by row."""
 
+import itertools
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,19 @@ import jadmm
 from jadmm import losses, methods, penalties
 
 from . import transcriptions
-from .small import BATCH, KEY, A, D, N, assert_follows, assert_resumes, last, model, output
+from .small import (
+    BATCH,
+    KEY,
+    A,
+    D,
+    N,
+    assert_follows,
+    assert_resumes,
+    last,
+    model,
+    output,
+    slow_except,
+)
 
 RNG = np.random.default_rng(2)
 STEPS, BETAS = RNG.uniform(0.02, 0.2, (4, D)), RNG.uniform(0.05, 1, (4, len(A)))
@@ -56,7 +70,9 @@ def test_an_intercept_keeps_its_default_step():
     assert_allclose(last(method, jadmm.Problem(loss, penalties.l1(0.1)), 1).x, steps * descent)
 
 
-@pytest.mark.parametrize("general", [False, True], ids=["y = A x", "a general B"])
+@pytest.mark.parametrize(
+    "general", slow_except([False, True], False), ids=["y = A x", "a general B"]
+)
 def test_the_optimum_stays_under_penalties_that_couple_rows(general):
     small, (x, b, y) = model(), (cp.Variable(size) for size in (D, (), len(A)))
     B = -np.eye(len(A)) + general * 0.3 * np.eye(len(A), k=1)
@@ -79,28 +95,37 @@ def test_the_optimum_stays_under_penalties_that_couple_rows(general):
     assert_allclose(output(method, problem, 300), np.append(x.value, b.value), atol=2e-5)
 
 
-def test_schedules_can_be_learned_and_a_bad_value_is_reported():
-    problem = model().problem()
+def test_the_history_has_each_epochs_derivative_in_the_schedules_and_shows_a_bad_value():
+    small = model()
 
     def outcome(tables):
         method = methods.asvrg(batch_size=BATCH, **jax.tree.map(by_epoch, tables))
-        solution = jadmm.run(problem, method, epochs=4, key=KEY, check=False)
-        return solution.objective, solution.status
+        solution = jadmm.run(small.problem(), method, epochs=4, key=KEY, check=False)
+        return solution.history.objective, (solution.history.objective, solution.status)
 
-    fit = jax.jit(jax.value_and_grad(outcome, has_aux=True))
+    def transcribed(tables):
+        readers = {setting: table.__getitem__ for setting, table in tables.items()}
+        epochs = itertools.islice(transcriptions.rescaled("asvrg", small, **readers), 4)
+        return np.array([small.value(x) + small.l1 * np.abs(A @ x).sum() for x, *_ in epochs])
+
+    fit = jax.jit(jax.jacrev(outcome, has_aux=True))
     # Learning starts from equal values, where the norm of the rescaled A is a repeated eigenvalue.
-    tables = {"step_size": 0 * STEPS + 0.1, "beta": 0 * BETAS + 0.3, "theta": THETAS}
-    (value, _), gradients = fit(tables)
-    for name, table in tables.items():
-        direction = table * np.random.default_rng(0).normal(size=table.shape)
-        slope = np.vdot(gradients[name], direction)
-        assert abs(slope) > 1e-5
-        for h in (1e-8, -1e-8):
-            moved = fit(tables | {name: table + h * direction})[0][0]
-            assert (moved - value) / h == pytest.approx(slope, rel=2e-3)
+    tied = {"step_size": 0 * STEPS + 0.1, "beta": 0 * BETAS + 0.3, "theta": THETAS}
+    distinct = tied | {"step_size": STEPS, "beta": BETAS}
+    for tables, history in ((distinct, transcribed), (tied, lambda tables: fit(tables)[1][0])):
+        jacobians, (values, _) = fit(tables)
+        assert_allclose(values, history(tables), rtol=1e-12)
+        for name, table in tables.items():
+            direction = table * np.random.default_rng(0).normal(size=table.shape)
+            slopes = np.tensordot(jacobians[name], direction, table.ndim)
+            assert np.abs(slopes).min() > 1e-5
+            for h in (1e-8, -1e-8):
+                moved = history(tables | {name: table + h * direction})
+                assert_allclose((moved - history(tables)) / h, slopes, rtol=2e-3)
+    for name, table in tied.items():
         wrong = table.copy()
         wrong[2] *= -1
-        assert fit(tables | {name: wrong})[0][1] == jadmm.Status.DIVERGED
+        assert fit(tied | {name: wrong})[1][1] == jadmm.Status.DIVERGED
 
 
 @pytest.mark.parametrize("make", [methods.asvrg, methods.svrg])

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jadmm
 from jadmm import losses, methods, operators, penalties
 
-from .small import BATCH, EDGES, KEY, A, D, N, model, slow_except
+from .small import BATCH, EDGES, KEY, A, D, N, model
 
 RNG = np.random.default_rng(1)
 NUMBERS = {
@@ -65,7 +65,8 @@ def moved(numbers, lengths):
     return {name: numbers[name] + lengths[k] * DIRECTION[name] for k, name in enumerate(NUMBERS)}
 
 
-@pytest.mark.parametrize("name", slow_except([name for name in CASES if name != "asvrg"], "svrg"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in CASES if name != "asvrg"])
 def test_the_gradient_equals_finite_differences_and_has_no_kink_at_ties(name):
     along = jax.value_and_grad(lambda t, numbers: outcome(name, moved(numbers, [t] * len(NUMBERS))))
     along = jax.jit(jax.vmap(along, (0, None)))

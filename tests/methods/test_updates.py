@@ -13,7 +13,19 @@ from jadmm import methods
 from jadmm.methods.published import sampling
 
 from . import transcriptions
-from .small import BATCH, KEY, A, D, N, assert_follows, assert_resumes, last, model, states
+from .small import (
+    BATCH,
+    KEY,
+    A,
+    D,
+    N,
+    assert_follows,
+    assert_resumes,
+    last,
+    model,
+    slow_except,
+    states,
+)
 
 STEP = {"beta": 0.3, "step_size": 0.15}
 GENERAL = {"tau": 1.7, "c": np.linspace(-0.3, 0.4, len(A))}
@@ -37,6 +49,8 @@ CASES = {
     "batch": ("batch", {"beta": 0.3}, {}),
     "batch-linearized": ("batch", STEP | {"linearized": True}, {}),
 }
+# The default command runs every method once, and the paper's two algorithms in all their forms.
+PLAIN = [case for case in CASES if "-" not in case or case.startswith(("asvrg", "strongly_convex"))]
 
 
 def build(case):
@@ -47,7 +61,7 @@ def build(case):
     return method, small.problem(), getattr(transcriptions, name)(small, **settings)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", slow_except(CASES, *PLAIN, "batch-linearized"))
 def test_iterates_and_passes_equal_the_transcription(case):
     assert_follows(*build(case))
 
@@ -72,12 +86,13 @@ def test_batches_takes_any_key_and_size():
         drawn(3)
 
 
+@pytest.mark.slow
 def test_newton_steps_count_as_passes():
     # On a quadratic: one step to the minimiser, one to see that, and one for the derivative.
     assert last(methods.batch(beta=0.3), model(loss="squared").problem(), 2).passes == 6
 
 
-@pytest.mark.parametrize("name", ["stoc", "opg"])
+@pytest.mark.parametrize("name", slow_except(["stoc", "opg"], "opg"))
 def test_an_optax_schedule_gives_the_steps(name):
     schedule = optax.piecewise_constant_schedule(0.25, {3: 0.5, 14: 0.25})
     method = getattr(methods, name)(batch_size=BATCH, beta=0.3, step_size=schedule)
