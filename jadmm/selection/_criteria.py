@@ -1,5 +1,6 @@
 """Estimates of a fit's error on new rows that need no refit."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,31 +9,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import erf
 
-from .._base import control
 from .._base.pytree import is_traced
-from .._base.settings import CHEAP_COLUMNS, CPU_LANES, MEMORY_ENTRIES
 from .._data import inputs
-from .._drivers.compiling import driver
-from .._linalg import epsilon
 from .._problem import Problem
-from .._problem.structure import has_kinks_alone
 from .._solution import ConvergenceWarning, Solution
-from ..losses._families import Squared
+from ..losses import Loss
+from ..losses._families import Huber, Tweedie
 from ..losses._finite_sum import FiniteSum
-from ..losses._kinked import is_kinked, kinked_loss
+from ..losses._kinked import Quantile, is_kinked
 from ..losses._linear import LinearLoss
-from ..penalties._norms import L1
-from ._fits import checked_lanes, over_lanes, point_of
-from ._hat import EXACT_SOLVES, Hat, is_short, is_softmax
-from ._pattern import Fit, free_parameters, held_entries
+from ._fits import checked_lanes, over_lanes
+from ._freedom import freedom_of, lanes_at_once, shared_hessian
+from ._iterative_hat import EXACT_SOLVES
+from ._left_out import left_out_loss
+from ._pattern import Fit, excess_over_rounding, has_linear_pattern
 
-# A leverage is taken to be 1 if it has this share of the digits in common with 1. The damping of
-# the solve on the pattern leaves no more.
-LEVERAGE_DIGITS = 1 / 3
+# With this many coefficients for each observation, a weak strength all but interpolates. The
+# deviance then falls faster than any criterion's penalty grows,
+CROWDED = 3 / 4
+# so a fit may have only this many degrees of freedom for each observation.
+MOST_FREEDOM = 1 / 2
 
 
-def degrees_of_freedom(problem: Problem, solution: Solution) -> Array:
+def degrees_of_freedom(
+    problem: Problem, solution: Solution, *, require_polished: bool = True
+) -> Array:
     """The trace of the hat matrix on the solution's pattern, for each of its lanes.
 
     Without l2 or groups that is the number of free parameters, intercepts included, less any that
@@ -43,6 +46,15 @@ def degrees_of_freedom(problem: Problem, solution: Solution) -> Array:
     alone. Otherwise, where both x and the predictions have more than 2048 entries, the trace is a
     stochastic estimate from 128 fixed random vectors. Its deviation is about sqrt(df / 64).
 
+    What cannot be trusted is NaN, with a warning outside `jit`.
+
+    Args:
+        problem: The problem that was solved. Its strengths may differ from the lanes', but a lane
+            that was fitted to other targets or weights is an error, and NaN under `jit`.
+        solution: A solution, or a sweep over strengths.
+        require_polished: Whether a lane that is not polished gives NaN. If not, its pattern is
+            trusted as it is.
+
     >>> import numpy as np
     >>> import jadmm
     >>> loss = jadmm.losses.squared(np.eye(2), [3.0, 0.5])
@@ -50,15 +62,22 @@ def degrees_of_freedom(problem: Problem, solution: Solution) -> Array:
     >>> float(degrees_of_freedom(problem, jadmm.solve(problem)))
     1.0
     """
-    checked_lanes(problem, solution, "degrees_of_freedom")
-    return _checked(_traces, problem, solution)
+    checked_lanes(problem, solution, "degrees_of_freedom", require_polished)
+    return _trusted(_summary, "freedom", problem, solution, require_polished)
 
 
-def information_criterion(problem: Problem, solution: Solution, kind: str = "bic") -> Array:
-    """The deviance plus k times the degrees of freedom, for each lane. Lower is better.
+def information_criterion(
+    problem: Problem, solution: Solution, kind: str = "bic", *, require_polished: bool = True
+) -> Array:
+    """Minus twice the log-likelihood, plus k times the degrees of freedom. Lower is better.
 
-    For the squared loss, whose variance is unknown, n log(RSS / n) stands for the deviance. Weights
-    count observations, so n is their sum. The dispersion of `tweedie` is taken to be 1.
+    Where the family has a dispersion, each fit estimates its own, so the choice among fits does not
+    depend on the targets' unit. For `squared` and `tweedie` that gives n log(deviance / n). For
+    `quantile` the likelihood is the asymmetric Laplace's, and for `huber` that of the density
+    exp(-loss / dispersion). Weights count observations, so n is their sum.
+
+    Where there are at least 3 n / 4 coefficients, a fit with more than n / 2 degrees of freedom is
+    near interpolation, and scores inf. The other arguments are those of `degrees_of_freedom`.
 
     Args:
         kind: "aic" for k = 2, or "bic" for k = log n.
@@ -71,26 +90,25 @@ def information_criterion(problem: Problem, solution: Solution, kind: str = "bic
     """
     if not isinstance(kind, str) or kind not in ("aic", "bic"):
         raise ValueError(f"kind must be 'aic' or 'bic'; found {kind!r}")
-    checked_lanes(problem, solution, "information_criterion")
+    checked_lanes(problem, solution, "information_criterion", require_polished)
     loss = problem.loss
-    if not (loss.is_deviance or loss.is_quadratic):
+    if not _has_likelihood(loss):
         raise TypeError(
             f"information_criterion needs a likelihood, which {loss!r} is not. Use cross_validate"
         )
     if loss.total_weight is not None and not is_traced(loss.total_weight):
         needed = "2 or more, since here they count observations"
         inputs.require(loss.total_weight, lambda n: n >= 2, "the sum of the weights", needed)
-    return _criterion(
-        problem, point_of(solution), _checked(_traces, problem, solution), kind == "bic"
-    )
+    return _trusted(_summary, kind, problem, solution, require_polished)
 
 
-def leave_one_out(problem: Problem, solution: Solution) -> Array:
+def leave_one_out(problem: Problem, solution: Solution, *, require_polished: bool = True) -> Array:
     """The weighted mean of each row's loss under a fit without that row, for each lane.
 
     Each of those fits is one Newton step on the pattern (Rad and Maleki, 2020), in which the other
-    rows keep their weights. A row that alone decides its own prediction has no such step, and is
-    scored at the mean prediction. The loss needs curvature and independent rows.
+    rows keep their weights. The loss needs curvature and independent rows. The result is NaN if a
+    row alone decides its own prediction, or if rounding or a second step for the row that matters
+    most would change it by a tenth. The arguments are those of `degrees_of_freedom`.
 
     Where both x and the predictions have more than 2048 entries, each row's leverage is a
     stochastic estimate from 128 fixed random vectors.
@@ -102,7 +120,7 @@ def leave_one_out(problem: Problem, solution: Solution) -> Array:
     >>> round(float(leave_one_out(problem, jadmm.solve(problem))), 3)
     2.0
     """
-    checked_lanes(problem, solution, "leave_one_out")
+    checked_lanes(problem, solution, "leave_one_out", require_polished)
     loss = problem.loss
     if isinstance(loss, FiniteSum):
         if loss.size > EXACT_SOLVES:
@@ -113,149 +131,126 @@ def leave_one_out(problem: Problem, solution: Solution) -> Array:
     elif not isinstance(loss, LinearLoss) or is_kinked(loss):
         needed = "curvature for its Newton step" if is_kinked(loss) else "independent rows"
         raise TypeError(f"leave_one_out needs {needed}, which {loss!r} lacks. Use cross_validate")
-    return _checked(_left_out, problem, solution)
+    return _trusted(_left_out, "left_out", problem, solution, require_polished)
 
 
-def _checked(function: Callable[..., Array], problem: Problem, solution: Solution) -> Array:
+def _trusted(
+    function: Callable[..., dict[str, Array]],
+    name: str,
+    problem: Problem,
+    solution: Solution,
+    require_polished: bool,
+) -> Array:
+    """The result `name` of the function at each lane, with NaN where it cannot be trusted."""
     if problem.B_diagonal is None:
         raise TypeError(f"the solve on a pattern needs a diagonal B; found {problem.B!r}")
-    values = function(problem, point_of(solution), solves=np.size(solution.x) // problem.loss.dim)
-    if not is_traced(values) and np.isnan(values).any():
-        message = "the result has NaN, where a fit is not finite or the solve on its pattern failed"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return values
-
-
-def _lanes_at_once(problem: Problem) -> int:
-    """Lanes share the indexing of a sparse X, which is most of a Gram matrix's cost."""
-    loss = problem.loss
-    if not (loss.storage.is_sparse and loss.size <= CHEAP_COLUMNS):
-        return 1
-    held = 2 * loss.n * loss.storage.row_cost  # by each lane: about two numbers for each non-zero
-    return min(CPU_LANES, max(int(MEMORY_ENTRIES / held), 1))
-
-
-def _hats(problem: Problem, any_weights: Array | bool = False) -> Callable[[Fit], Hat]:
-    """The lanes share one Hessian if it is constant, or if any with positive weights will do."""
-    loss = problem.loss
-    if not is_short(problem):
-        return lambda fit: Hat(fit, None)
-    if any_weights is False and not loss.is_quadratic:
-        return lambda fit: Hat(fit, fit.curvature().dense())
-
-    def at_zero() -> Array:
-        return loss.curvature(loss.snapshot(jnp.zeros(loss.size, loss.dtype)), 0.0).dense()
-
-    if loss.is_quadratic:
-        shared = at_zero()
-        return lambda fit: Hat(fit, shared)
-    shared = control.cond(any_weights, at_zero, lambda: jnp.zeros((loss.size,) * 2, loss.dtype))
-    return lambda fit: Hat(
-        fit, control.cond(any_weights, lambda: shared, lambda: fit.curvature().dense())
-    )
-
-
-@driver()
-def _traces(problem: Problem, point: tuple[Array, ...]) -> Array:
-    problem = problem.centred()
-    loss = problem.loss
-    if is_kinked(loss):
-        return over_lanes(_rank_on_kink, problem, point)
-    # With no curvature but the rows', the hat matrix is a projection, and its trace a rank.
-    flat = has_kinks_alone(problem.penalty, False) and (loss.is_deviance or loss.is_quadratic)
-    is_rank = flat and loss.l2 == 0
-    hat = _hats(problem, is_rank)
-
-    def trace(fit: Fit) -> Array:
-        if is_short(problem) or not flat or is_softmax(loss):
-            value = hat(fit).trace()
-            return jnp.where(is_rank, jnp.round(value), value)
-        count, known = free_parameters(fit)
-        count = jnp.minimum(
-            count, jnp.count_nonzero(loss.weigh(jnp.ones_like(loss.predict(fit.x))))
+    shared = shared_hessian(problem, for_trace=function is _summary)
+    found = over_lanes(function, problem, solution, shared, lanes_at_once(problem))
+    xp = inputs.namespace(found[name])
+    polished, foreign = found["polished"], found["foreign"]
+    wanted = polished | (not require_polished)
+    values = xp.where(wanted & ~foreign, found[name], np.nan)
+    if not has_linear_pattern(problem.penalty) and is_traced(values):
+        values = values + _unknown_slope(solution.y).astype(values.dtype)
+    if is_traced(values):
+        return values
+    if (refused := np.asarray(polished & foreign)).any():
+        which = f"lane {np.argwhere(refused)[0].tolist()} is" if refused.ndim else "the solution is"
+        raise ValueError(
+            f"{which} not an optimum of this problem's loss. If it was fitted to other targets or "
+            "weights, as in a sweep over those, pass it with a problem that has its own"
         )
-        return control.cond(
-            is_rank & known, lambda: count.astype(loss.dtype), lambda: hat(fit).trace()
+    if np.isnan(values)[np.asarray(wanted)].any():
+        warnings.warn(
+            "the result is NaN where it cannot be trusted: rounding hides the rank of X on the "
+            "pattern, a row all but decides its own prediction, or the fit is not an optimum. "
+            "Try float64, or cross_validate",
+            ConvergenceWarning,
+            stacklevel=3,
         )
-
-    return over_lanes(trace, problem, point, _lanes_at_once(problem))
-
-
-def _rank_on_kink(fit: Fit) -> Array:
-    """A row on the kink has an infinite curvature, beside which every other is zero."""
-    loss, eps = kinked_loss(fit.problem.loss), epsilon(fit.x)
-    t = loss.predict(fit.x)
-    distances = jnp.abs(loss.distances(t))
-    kink = distances <= eps**0.5 * loss.mean(jnp.abs(t) + distances)
-    rows = loss.replace(family=Squared(), weights=loss.weigh(kink.astype(t.dtype)), l2=0 * loss.l2)
-    held = held_entries(fit.problem.penalty, fit.y, fit.problem.subgradient(fit.dual))
-    flat = fit.problem.replace(loss=rows, penalty=L1(held.astype(t.dtype)))
-    own = Fit(flat, fit.x, jnp.where(held, 0, fit.y), jnp.zeros_like(fit.dual))
-    return jnp.round(_hats(flat)(own).trace())
+    return jax.device_put(values)
 
 
-@driver()
-def _criterion(problem: Problem, point: tuple[Array, ...], df: Array, bic: Array) -> Array:
-    problem = problem.centred()
-    loss = problem.loss.replace(l2=jnp.zeros_like(problem.loss.l2))
-    mean = over_lanes(
-        lambda fit: loss.value_at(fit.x, loss.predict(fit.x)), problem, point, CPU_LANES
-    )
+@jax.custom_jvp
+def _unknown_slope(y: Array) -> Array:
+    """Zero for each lane, with a derivative of NaN, since a curved pattern turns as y moves."""
+    return jnp.zeros(y.shape[:-1], y.dtype)
+
+
+_unknown_slope.defjvps(lambda change, *_: jnp.nan * change.sum(axis=-1))
+
+
+def _checks(fit: Fit) -> dict[str, Array]:
+    """Whether the fit is polished, and whether it belongs to some other loss."""
+    return {"polished": fit.polished, "foreign": excess_over_rounding(fit) > 1}
+
+
+def _left_out(fit: Fit, shared: Array | None) -> dict[str, Array]:
+    return _checks(fit) | {"left_out": left_out_loss(fit, shared)}
+
+
+def _summary(fit: Fit, shared: Array | None) -> dict[str, Array]:
+    """The degrees of freedom and both criteria, so that one program serves all three."""
+    loss, freedom = fit.problem.loss, freedom_of(fit, shared)
+    found = _checks(fit) | {"freedom": freedom}
+    if not _has_likelihood(loss):
+        return found
+    loss = loss.replace(l2=jnp.zeros_like(loss.l2))
+    mean = loss.value_at(fit.x, loss.predict(fit.x))
     n = jnp.asarray(loss.n if loss.total_weight is None else loss.total_weight, loss.dtype)
-    deviance = 2 * n * mean
-    if isinstance(loss, LinearLoss) and loss.is_quadratic:
-        n = n * loss.width  # the outputs share one variance
-        deviance = n * jnp.log(deviance / n)
-    return deviance + jnp.where(bic, jnp.log(n), 2) * df
+    width = loss.width if isinstance(loss, LinearLoss) else 1
+    observations = n * width
+    if _has_dispersion(loss):
+        # The outputs share one dispersion. Weights do not keep a fit from matching every row.
+        rows = jnp.count_nonzero(loss.weigh(jnp.ones(loss.n, loss.dtype)))
+        n, observations = observations, jnp.minimum(n, rows) * width
+        deviance = n * _profiled(loss, mean / width)
+    else:
+        deviance = 2 * n * mean
+    columns = jnp.count_nonzero(_column_sizes(fit, loss))
+    saturated = (columns >= CROWDED * observations) & (freedom > MOST_FREEDOM * observations)
+    for kind, k in (("aic", 2), ("bic", jnp.log(n))):
+        found[kind] = jnp.where(saturated, jnp.inf, deviance + k * freedom)
+    return found
 
 
-@driver()
-def _left_out(problem: Problem, point: tuple[Array, ...]) -> Array:
-    problem = problem.centred()
-    hat, generic = _hats(problem), isinstance(problem.loss, FiniteSum)
-    score = _without_each_example if generic else _without_each_row
-    return over_lanes(lambda fit: score(hat(fit)), problem, point, _lanes_at_once(problem))
+def _column_sizes(fit: Fit, loss: Loss) -> Array:
+    """A number for each coefficient, which is zero if no row depends on it."""
+    return lax.stop_gradient(loss.curvature(loss.snapshot(fit.x), 1.0).diagonal())
 
 
-def _without_each_row(hat: Hat) -> Array:
-    """A row's t moves by (I - B W)^-1 B g, for its influence B, curvature W and slope g."""
-    loss, x = hat.loss, hat.fit.x
-    assert isinstance(loss, LinearLoss)
-    t, B, identity = hat.predictions, hat.own_influence(), jnp.eye(loss.width, dtype=x.dtype)
-
-    def curvatures(unit: Array) -> Array:
-        return hat.response(jnp.broadcast_to(unit.reshape(loss.outputs), t.shape))
-
-    W = jax.vmap(curvatures, out_axes=-1)(identity).reshape(B.shape)
-    step = _times(B, loss.slopes(t).reshape(loss.n, -1, 1))
-    rest = identity[None] - _times(B, W)
-    gain = 1 / rest if loss.width == 1 else jnp.linalg.inv(rest)
-    # The trace is the sum of 1 / (1 - h) over the row's leverages h.
-    size = jnp.trace(gain, axis1=1, axis2=2)
-    alone = (size <= 0) | (size > epsilon(x) ** -LEVERAGE_DIGITS)
-    moved = t.reshape(loss.n, -1) + _times(gain, step)[..., 0]
-    moved = jnp.where(alone[:, None], loss.level(t).reshape(1, -1), moved)
-    return loss.mean(loss.terms(x, moved.reshape(t.shape)))
+def _has_likelihood(loss: Loss) -> bool:
+    return loss.is_deviance or _has_dispersion(loss)
 
 
-def _times(left: Array, right: Array) -> Array:
-    """Each row's matrix product. XLA would call a routine for each, even of 1 x 1 matrices."""
-    return left * right if left.shape[-1] == 1 else left @ right
+def _has_dispersion(loss: Loss) -> bool:
+    if not isinstance(loss, LinearLoss):
+        return False
+    return loss.is_quadratic or isinstance(loss.family, Tweedie | Huber | Quantile)
 
 
-def _without_each_example(hat: Hat) -> Array:
-    """x moves by (I - w P H)^-1 w P g, for the example's weight w, Hessian H and gradient g."""
-    loss, x, P = hat.loss, hat.fit.x, hat.inverse
-    assert isinstance(loss, FiniteSum)
+def _profiled(loss: Any, mean: Array) -> Array:
+    """Minus twice the mean log-likelihood at the best dispersion, from the mean loss.
 
-    def left_out(own: tuple[Any, Array]) -> Array:
-        example, weight = own
+    It leaves out what no fit changes. For `tweedie` it is the extended quasi-likelihood of Nelder
+    and Pregibon (1987).
+    """
+    if isinstance(loss.family, Quantile):
+        return 2 * jnp.log(mean)
+    if not isinstance(loss.family, Huber):
+        return jnp.log(2 * mean)
 
-        def term(x: Array) -> Array:
-            return loss.function(x, example).astype(x.dtype)
+    def masses(dispersion: Array) -> tuple[Array, Array]:
+        """The integrals of exp(-loss / dispersion) within delta, and beyond it."""
+        delta = loss.family.delta
+        edge = delta / jnp.sqrt(2 * dispersion)
+        tails = 2 * dispersion / delta * jnp.exp(-(edge**2))
+        return jnp.sqrt(2 * math.pi * dispersion) * erf(edge), tails
 
-        rest = jnp.eye(len(x), dtype=x.dtype) - weight * P @ jax.hessian(term)(x)
-        value = term(x + jnp.linalg.solve(rest, weight * P @ jax.grad(term)(x)))
-        return jnp.where(jnp.isnan(value), jnp.inf, value)
-
-    return loss.mean(lax.map(left_out, (loss.data, loss.weigh(jnp.ones(loss.n, x.dtype)))))
+    # The best dispersion is between once and twice the mean, and each step gains about a digit.
+    dispersion = mean
+    for _ in range(6):
+        core, tails = masses(dispersion)
+        dispersion = lax.stop_gradient(mean * (core + tails) / (core / 2 + tails))
+    value = 2 * (mean / dispersion + jnp.log(jnp.add(*masses(dispersion))))
+    return jnp.where(mean == 0, -jnp.inf, value - math.log(2 * math.pi * math.e))

@@ -1,4 +1,4 @@
-"""The polish's solve on a fit's pattern, and the number of parameters that the pattern leaves."""
+"""What the polish verified at a fit: the entries that the penalty holds, and the rows on a kink."""
 
 from typing import NamedTuple
 
@@ -6,22 +6,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._kkt import from_all_rows
-from .._kkt.dense import DenseHessian
-from .._linalg import Map, diagonal_of, epsilon, positive
-from .._problem import Point, Problem
-from .._problem.structure import chain_order, has_kinks_alone, is_entrywise
-from .._verify.polish import Split, pattern_at
-from .._verify.polish.pattern import MOST_STEPS
-from .._verify.polish.snapping import clusters_of, links_of
-from .._verify.report import Report
+from .._base.settings import ROUNDING_UNITS
+from .._linalg import divide, dot, epsilon, largest, positive, root
+from .._problem import Problem
+from .._problem.structure import is_entrywise
+from .._verify.polish import Contact, Split
+from .._verify.polish.rows import Units, landed, units_of
 from ..losses._base import Curvature
-from ..methods.default.auto import form_for
+from ..losses._kinked import Smoothing, is_kinked, kinked_loss
 from ..penalties import Penalty
 from ..penalties._ball import L1Ball
 from ..penalties._bounds import BoundedL1, Box
-from ..penalties._norms import L1, GroupLasso, Isotropic, SparseGroup
+from ..penalties._norms import L1, GroupLasso, Isotropic, Norm
+from ..penalties._nuclear import Nuclear
 from ..penalties._other import Blocks
+
+# A quantity this many times its own rounding is taken to be real, and not rounding.
+CLEARLY = 64
+# A row lies on the kink, and not near it by chance, if it is this much nearer than any other row.
+BY_CHANCE = 1e-3
+# A fit that is not polished may be this share of the objective from its optimum: 100 times the
+# default tol of float32.
+UNPOLISHED_ERROR = 1e-2
 
 
 class Fit(NamedTuple):
@@ -31,81 +37,159 @@ class Fit(NamedTuple):
     x: Array  # with the intercepts, in the centred coordinates
     y: Array
     dual: Array
+    polished: Array
+    smoothing: Smoothing | None  # the rows' slopes, where the loss has a kink
+
+    @property
+    def subgradient(self) -> Array:
+        return self.problem.subgradient(self.dual)
 
     def curvature(self) -> Curvature:
         loss = self.problem.loss
         return loss.curvature(loss.snapshot(self.x), 0.0)
 
+    @property
+    def contact(self) -> Contact:
+        """y, and a subgradient that agrees with it exactly."""
+        return Contact(self.y, _agreeing(self.problem.penalty, self.y, self.subgradient))
 
-def pattern_solve(fit: Fit, matrix: Array | None, aim: float) -> Map:
-    """v -> P v, for P = N (N^T H N)^-1 N^T, or NaN if the solve's error stays far above `aim`.
+    @property
+    def held(self) -> Array:
+        """The entries of y that the penalty holds at a kink or a bound, by the polish's test."""
+        h, (y, s) = lax.stop_gradient((self.problem.penalty, self.contact))
+        # The polish has moved y onto its kinks exactly, so no rounding is allowed for again.
+        weights, exact = prox_weights(h, y, s), jnp.zeros_like(y)
+        return landed(h, Contact(y, s), Units(weights, weights, exact, exact)).held
 
-    N spans the pattern. H is the loss's Hessian, which `matrix` may give, plus the penalty's. It is
-    damped a little, so that P exists where x is not unique.
+
+def prox_weights(h: Penalty, y: Array, s: Array) -> Array:
+    """Weights w for which y = prox(y + s / w) keeps the digits of both y and its subgradient s."""
+    if isinstance(h, Blocks):
+        return jnp.concatenate([*map(prox_weights, h.parts, h.slices(y), h.slices(s))])
+    ratio = divide(h.block_max(jnp.abs(s)), h.block_max(jnp.abs(y)))
+    return jnp.where(ratio > 0, ratio, 1)
+
+
+def _agreeing(h: Penalty, y: Array, s: Array) -> Array:
+    """The subgradient s without its rounding, and strictly inside its bounds where y is held.
+
+    y is an output of the prox, and so has its pattern exactly. s may have lost most of its digits.
     """
-    fixed, dense = lax.stop_gradient((fit, matrix))
-    problem, loss = fixed.problem, fixed.problem.loss
-    if dense is None:
-        hessian = from_all_rows(fixed.curvature(), epsilon(fit.x), form=form_for(problem))
-    else:
-        diagonal = positive(diagonal_of(dense))
-        hessian = DenseHessian(diagonal, diagonal, dense)
-    point, zero = Point(fixed.x, fixed.y, fixed.dual), jnp.zeros((), loss.dtype)
-    report = Report(point, loss.snapshot(fixed.x), zero, hessian.diagonal, hessian)
-    pattern = pattern_at(Split.of(problem), report)[0].factored(hessian)
-    if dense is not None:
-        pattern = pattern._replace(product=dense.dot)  # so that no solve reads X
-
-    def solve(v: Array) -> Array:
-        step = pattern.step(v, [jnp.zeros_like(fixed.y)], aim, MOST_STEPS, pattern.damping)
-        return jnp.where(step.error <= aim**0.5, step.dx, jnp.nan)
-
-    if not _has_linear_pattern(problem.penalty):
-        return solve
-    product = fit.curvature().matvec if matrix is None else matrix.dot
-
-    def whole(v: Array) -> Array:
-        """H v. Only its derivative is used, as in dP = -P dH P."""
-        term, slope = Split.of(fit.problem).terms[0], jax.grad(fit.problem.penalty.value)
-        return product(v) + term.rmatvec(jax.jvp(slope, (fit.y,), (term.matvec(v),))[1])
-
-    return lambda v: lax.custom_linear_solve(whole, v, lambda _, v: solve(v), symmetric=True)
+    if isinstance(h, Blocks):
+        return jnp.concatenate([*map(_agreeing, h.parts, h.slices(y), h.slices(s))])
+    if isinstance(h, L1Ball):
+        on_surface = jnp.abs(y).sum() >= h.radius * (1 - CLEARLY * epsilon(y))
+        return jnp.where(on_surface, largest(s), 0) * jnp.sign(y)
+    if isinstance(h, Nuclear):
+        U, values, Vt = jnp.linalg.svd(lax.stop_gradient(y).reshape(h.shape), full_matrices=False)
+        kept = values > ROUNDING_UNITS * epsilon(y) * values[0]
+        U, Vt, across = U * kept[None, :], kept[:, None] * Vt, s.reshape(h.shape)
+        across = across - U @ (U.T @ across)
+        across = across - (across @ Vt.T) @ Vt
+        return (h.strength * U @ Vt + (1 - epsilon(y) ** 0.5) * across).ravel()
+    return jax.grad(h.value)(y) if isinstance(h, Norm | Box) else s
 
 
-def _has_linear_pattern(penalty: Penalty) -> bool:
-    """Whether N stays as it is while the fit moves, as it does not for a matrix of low rank."""
+def has_linear_pattern(penalty: Penalty) -> bool:
+    """Whether the pattern is one subspace while the fit moves, unlike the matrices of a rank."""
     if isinstance(penalty, Blocks):
-        return all(map(_has_linear_pattern, penalty.parts))
+        return all(map(has_linear_pattern, penalty.parts))
     return is_entrywise(penalty) or isinstance(penalty, GroupLasso | Isotropic | L1Ball)
 
 
-def held_entries(penalty: Penalty, y: Array, s: Array) -> Array:
-    """The entries of y that are zero or at a bound, for the subgradient s there."""
+def _sizes(fit: Fit) -> tuple[Array, Array, list[Units]]:
+    """The size of the objective, about the Hessian's diagonal, and the polish's units for those."""
+    loss = fit.problem.loss
+    snapshot = loss.snapshot(fit.x)
+    scale = positive(loss.curvature(snapshot, 1.0).diagonal())
+    size = jnp.abs(snapshot.value) + dot(jnp.abs(fit.subgradient), jnp.abs(fit.y))
+    return size, scale, units_of(Split.of(fit.problem), fit.x, size, scale)
+
+
+def rows_on_kink(fit: Fit) -> tuple[Array, Array]:
+    """Weights that put the rows on the loss's kink on one scale, and are zero for the other rows.
+
+    The polish leaves a row's slope strictly between its two limits only if it holds that row on the
+    kink. A row whose slope is at a limit may be there too. The second result is whether such a row
+    is so near that rounding cannot tell.
+    """
+    fit = lax.stop_gradient(fit)
+    loss, units = kinked_loss(fit.problem.loss), _sizes(fit)[2][1]
+    distances = jnp.abs(loss.distances(loss.predict(fit.x)))
+    counted = loss.weigh(jnp.ones_like(distances)) > 0
+    inside = jnp.zeros(loss.n, bool)
+    if fit.smoothing is not None:
+        room = fit.smoothing.shares.min(axis=0)
+        # Without the polish every slope is inside, by a margin that falls with the row's distance.
+        margin = jnp.where(fit.polished, 0, divide(distances, loss.mean(distances)))
+        inside = room > jnp.maximum(margin, CLEARLY * epsilon(room))
+    near = inside | (distances <= units.y_rounding)
+    next_nearest = jnp.min(distances, where=counted & ~near, initial=jnp.inf)
+    certain = inside | (near & (distances <= BY_CHANCE * next_nearest))
+    return jnp.where(counted & certain, units.natural, 0), (counted & near & ~certain).any()
+
+
+def excess_over_rounding(fit: Fit) -> Array:
+    """How far the fit is from its problem's optimality conditions, where 1 is clearly off.
+
+    A lane that was fitted to other targets or weights is far from them. The penalty's strength does
+    not enter, since the multipliers stand for it.
+    """
+    fit = lax.stop_gradient(fit)
+    problem, loss, x, eps = fit.problem, fit.problem.loss, fit.x, epsilon(fit.x)
+    (size, scale, units), t = _sizes(fit), loss.predict(x)
+    terms = dot(scale, x**2) + len(x) * size + dot(fit.subgradient**2, 1 / units[0].natural)
+    # The stored intercept is in the user's coordinates, where it may be far larger.
+    stored = jnp.abs(loss.to_user(x) - x)
+    rounding = (ROUNDING_UNITS * eps) ** 2 * (terms + dot(scale, stored**2))
+    share, off_slopes = jnp.where(fit.polished, eps, UNPOLISHED_ERROR), jnp.zeros_like(size)
+    if not is_kinked(loss):
+        gradient = loss.gradient_at(x, t)
+    elif fit.smoothing is None:
+        return off_slopes
+    else:
+        rows, slopes = kinked_loss(loss), fit.smoothing.slopes(loss)
+        gradient = loss.pull_back(slopes) + loss.ridge * x
+        gaps = loss.mean(rows.family.fenchel_gap(rows.with_offset(t), slopes, rows.targets))
+        blur = loss.mean(units[1].y_rounding) + eps * largest(stored)
+        off_slopes = divide(gaps, share**0.5 * size + CLEARLY * blur)
+    residual = gradient + problem.padded_A.rmatvec(fit.dual)
+    off = divide(dot(residual, residual / scale), share * size + CLEARLY * rounding)
+    return jnp.maximum(off, off_slopes)
+
+
+def penalty_of_fit(penalty: Penalty, y: Array, s: Array) -> Penalty:
+    """The penalty at strengths that give a fit's pattern and curvature; a sweep stores none.
+
+    A group that is not zero has its strength as the dual norm of the subgradient s. For one that is
+    zero, any larger strength will do.
+    """
+    if not penalty.has_strength:
+        return penalty
     if isinstance(penalty, Blocks):
         own = zip(penalty.parts, penalty.slices(y), penalty.slices(s), strict=True)
-        return jnp.concatenate([held_entries(*part) for part in own])
-    if isinstance(penalty, Box):
-        at_bound = (y == penalty.lower) | (y == penalty.upper)
-        return at_bound | (y == 0) if isinstance(penalty, BoundedL1) else at_bound
-    if isinstance(penalty, L1 | SparseGroup | L1Ball):
-        return y == 0
-    if isinstance(penalty, GroupLasso | Isotropic):
-        return penalty.block_max(jnp.abs(y)) == 0
-    # A user's penalty holds the entries that do not follow the argument of its prox.
-    moved = jax.jvp(lambda v: penalty.prox_each(v, 1.0), (y + s,), (1 + jnp.abs(y),))[1]
-    return (y == 0) | (moved == 0)
+        return penalty.replace(parts=tuple(penalty_of_fit(*part) for part in own))
+    if isinstance(penalty, L1 | BoundedL1):
+        norms = jnp.where(y == 0, jnp.abs(s), jnp.maximum(s * jnp.sign(y), 0))
+        return penalty.with_strength(_inside(norms, y != 0))
+    if not isinstance(penalty, Norm):
+        # A user's penalty is taken to be proportional to its strength. s.y is its slope along y.
+        factor = divide(s @ y, jax.jvp(penalty.value, (y,), (y,))[1], 1)
+        return penalty.scaled(jnp.where(factor > 0, factor, 1).astype(y.dtype))
+    if isinstance(penalty, GroupLasso):
+        # s.y is each group's value. Unlike a sparse group's dual norm, it can be differentiated.
+        unit = jax.grad(penalty.with_strength(jnp.ones((), y.dtype)).value)(y)
+        work, value = (jax.ops.segment_sum(v * y, penalty.groups, penalty.count) for v in (s, unit))
+        sizes = root(jax.ops.segment_sum(s * s, penalty.groups, penalty.count))
+        # The dual norm of a sparse group is at most its Euclidean norm.
+        return penalty.with_strength(_inside(divide(jnp.abs(work), value, sizes), value > 0))
+    strengths = _inside(penalty.dual_norms(s), penalty.block_max(jnp.abs(y)) > 0)
+    if isinstance(penalty, Isotropic):
+        return penalty.with_strength(strengths[: len(y) // penalty.axes])
+    return penalty.with_strength(strengths[0])
 
 
-def free_parameters(fit: Fit) -> tuple[Array, Array]:
-    """The dimension of the pattern, and whether the form of A allows it to be counted."""
-    problem, loss = fit.problem, fit.problem.loss
-    assert has_kinks_alone(problem.penalty, False)
-    held = held_entries(problem.penalty, fit.y, problem.subgradient(fit.dual))
-    if chain_order(problem.A):  # its rows are independent
-        return loss.size - held.sum(), jnp.asarray(True)
-    if not problem.A.has_entries:
-        return jnp.asarray(0), jnp.asarray(False)
-    found = clusters_of(links_of(problem.A, loss.dtype), loss.dim, held)
-    empty = problem.A.entries(loss.dtype).squares_matvec(jnp.ones(loss.dim, loss.dtype)) == 0
-    known = (~held | found.joining | found.fixing | empty).all()
-    return found.free_roots.sum() + loss.size - loss.dim, known
+def _inside(norms: Array, active: Array) -> Array:
+    """Twice the norm where a block is not active, and never zero there."""
+    above = 2 * jnp.where(norms > 0, norms, largest(norms))
+    return jnp.where(active, norms, jnp.where(above > 0, above, 1))

@@ -1,10 +1,12 @@
 """The fit without a penalty on a pattern, as in the relaxed lasso (Meinshausen, 2007)."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._drivers.compiling import driver
 from .._drivers.drive import warn_unless_converged
 from .._drivers.solve import solve
 from .._problem import Problem
@@ -13,8 +15,8 @@ from ..penalties import Penalty, box
 from ..penalties._bounds import Box
 from ..penalties._nuclear import Nuclear
 from ..penalties._other import Blocks
-from ._fits import checked_lanes, over_lanes, point_of
-from ._pattern import Fit, held_entries
+from ._fits import checked_lanes, over_lanes
+from ._pattern import Fit
 
 
 def refit(problem: Problem, solution: Solution) -> Solution:
@@ -31,20 +33,16 @@ def refit(problem: Problem, solution: Solution) -> Solution:
     checked_lanes(problem, solution, "refit")
     # Built here, since the structure of A can be read only while it is concrete.
     boxed = Problem(problem.loss, box(-np.inf, np.inf), problem.A, problem.B, problem.c)
-    found = _refits(problem, boxed.analysis, point_of(solution))
+    found = jax.device_put(over_lanes(_refit, problem, solution, boxed.analysis))
     warn_unless_converged(found)
     return found
 
 
-@driver()
-def _refits(problem: Problem, analysis: object, point: tuple[Array, ...]) -> Solution:
-    def one(fit: Fit) -> Solution:
-        held = held_entries(fit.problem.penalty, fit.y, problem.subgradient(fit.dual))
-        limits = Box(*jnp.where(held[None, :], fit.y[None, :], _bounds(problem.penalty, fit.y)))
-        start = lax.stop_gradient({"x": fit.x, "y": fit.y, "dual": jnp.zeros_like(fit.dual)})
-        return solve(problem.replace(penalty=limits, analysis=analysis), init=start)
-
-    return over_lanes(one, problem, point)
+def _refit(fit: Fit, analysis: Any) -> Solution:
+    problem, y = fit.problem, fit.y
+    limits = Box(*jnp.where(fit.held[None, :], y[None, :], _bounds(problem.penalty, y)))
+    start = lax.stop_gradient({"x": fit.x, "y": y, "dual": jnp.zeros_like(fit.dual)})
+    return solve(problem.replace(penalty=limits, analysis=analysis), init=start)
 
 
 def _bounds(penalty: Penalty, y: Array) -> Array:

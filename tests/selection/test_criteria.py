@@ -5,7 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse
 import scipy.special
 from hypothesis import given
@@ -14,8 +16,16 @@ from hypothesis import strategies as st
 import jadmm
 from jadmm import Problem, losses, operators, penalties
 from jadmm._data.matrix_free import MatrixFreeRows, measure
-from jadmm.selection import _hat, degrees_of_freedom, information_criterion, leave_one_out, refit
-from jadmm.selection._forms import row_forms
+from jadmm.selection import (
+    _iterative_hat,
+    degrees_of_freedom,
+    information_criterion,
+    leave_one_out,
+    refit,
+)
+from jadmm.selection._dense_hat import row_forms
+
+from ..random_problems import freedom
 
 N, D = 120, 6
 rng = np.random.default_rng(1)
@@ -30,8 +40,18 @@ STRENGTHS = [0.3, 0.08, 0.002]
 GROUPS = np.repeat(np.arange(3), 2)
 
 
-def as_solution(x, intercept, y, dual):
-    return jadmm.Solution(x, np.asarray(intercept), y, dual, *[None] * 7, polished=np.True_)
+def as_solution(x, intercept, y, dual, state=None):
+    return jadmm.Solution(x, np.asarray(intercept), y, dual, *[None] * 6, state, np.True_)
+
+
+def stacked(*fits):
+    return jax.tree.map(lambda *fields: np.stack(fields), *fits)
+
+
+def lasso_on_identity(targets, threshold):
+    """The soft threshold, which is the lasso's fit where X is the identity."""
+    x = np.sign(targets) * np.maximum(np.abs(targets) - threshold, 0)
+    return as_solution(x, 0.0, x, (targets - x) / len(targets))
 
 
 def optimum(fit, penalty, A, intercept=True):
@@ -131,17 +151,149 @@ def test_ridge_regression_has_closed_forms(seed, l2, dependent):
     np.testing.assert_allclose(information_criterion(problem, fit, "aic"), expected, atol=1e-3)
 
 
-def test_a_row_with_a_column_of_its_own_is_scored_at_the_mean_prediction():
-    X = np.column_stack([rng.normal(size=(20, 3)), np.arange(20) == 0])
-    targets = rng.normal(size=(20, 2))
-    problem, fit, _, errors = ridge(X, targets, 0)
-    errors[0] = targets.mean(axis=0) - targets[0]
-    np.testing.assert_allclose(leave_one_out(problem, fit), np.sum(errors**2) / 40, rtol=1e-5)
+def test_leave_one_out_is_exact_at_high_leverage_and_unknown_at_a_leverage_of_one():
+    rng = np.random.default_rng(0)
+    X, targets = rng.normal(size=(20, 4)), rng.normal(size=(20, 2))
+    X[0] *= 1e4
+    problem, fit, hat, errors = ridge(X, targets, 0)
+    assert hat[0, 0] > 1 - 1e-6
+    np.testing.assert_allclose(leave_one_out(problem, fit), np.sum(errors**2) / 40, rtol=1e-4)
+    problem, fit, *_ = ridge(np.c_[X[:, :3], np.arange(20) == 1], targets, 0)
+    with pytest.warns(jadmm.ConvergenceWarning, match="decides its own prediction"):
+        assert np.isnan(leave_one_out(problem, fit))
 
 
-@pytest.mark.parametrize(("n", "tolerance"), [(23, 1e-5), (200, 0.03)])
+def test_leave_one_out_of_a_lasso_is_right_or_unknown_where_one_row_dominates():
+    """Without that row the pattern is often another, which one Newton step cannot show."""
+    Z, x, kept = cp.Parameter((20, 4)), cp.Variable(4), cp.Parameter(20)
+    lasso = cp.Problem(cp.Minimize(cp.sum_squares(Z @ x - kept) / 40 + 0.1 * cp.norm1(x)))
+
+    def solved(X, targets, rows):
+        Z.value, kept.value = X * rows[:, None], targets * rows
+        lasso.solve(cp.SCS, eps=1e-11)
+        return np.where(np.abs(x.value) < 1e-8, 0, x.value)
+
+    scored, outcomes = jax.jit(leave_one_out), set()
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(20, 4))
+        targets = X @ [2, -2, 2, 0 if seed % 2 else 2] + rng.normal(size=20) / 3
+        X[0], targets[0] = 30 * X[0], 30 * targets[0] + 30
+        w = solved(X, targets, np.ones(20))
+        fit = as_solution(w, 0.0, w, X.T @ (targets - X @ w) / 20)
+        found = scored(Problem(losses.squared(X, targets), penalties.l1(0.1)), fit)
+        errors = [X[i] @ solved(X, targets, np.arange(20) != i) - targets[i] for i in range(20)]
+        outcomes.add(bool(np.isnan(found)))
+        assert np.isnan(found) or found == pytest.approx(np.mean(np.square(errors)) / 2, rel=0.1)
+    assert outcomes == {True, False}
+
+
+@pytest.mark.parametrize("rest", [1e-2, 2e-5, 1e-7, 0])
+def test_float32_tells_correlated_columns_from_dependent_ones(rest):
+    """The columns' correlation is 1 - rest, and their scales span six digits."""
+    rng = np.random.default_rng(0)
+    X = (rng.normal(size=(20, 1)) + rest**0.5 * rng.normal(size=(20, 4))) * [1e-3, 1, 10, 1e3]
+    zero = np.zeros(4, np.float32)
+    with jax.enable_x64(False):
+        problem = Problem(losses.squared(np.float32(X), np.zeros(20, np.float32)))
+        fit = as_solution(zero, np.float32(0), zero, zero)
+        assert degrees_of_freedom(problem, fit) == (4 if rest else 1)
+
+
+def test_a_lane_that_was_fitted_to_other_data_is_refused():
+    X, targets = np.random.default_rng(0).normal(size=(2, 20, 4))
+    problem, fit, hat, _ = ridge(X, targets[:, :2], 1.0)
+    other_targets = ridge(X, targets[:, 2:], 1.0)[1]
+    other_weights = ridge(X[1:], targets[1:, :2], 1.0)[1]
+    for function in (degrees_of_freedom, information_criterion, leave_one_out):
+        for other in (other_targets, other_weights):
+            with pytest.raises(ValueError, match=r"lane \[1\] is not an optimum.*other targets"):
+                function(problem, stacked(fit, other))
+    found = jax.jit(degrees_of_freedom)(problem, stacked(other_targets, fit, other_weights))
+    np.testing.assert_allclose(found, [np.nan, 2 * np.trace(hat), np.nan])
+
+
+def test_another_number_of_lanes_compiles_nothing(caplog):
+    problem, fit, *_ = ridge(*np.split(np.random.default_rng(0).normal(size=(20, 6)), [4], 1), 1.0)
+    for function in (information_criterion, leave_one_out):
+        function(problem, fit)
+    with jax.log_compiles():
+        for function in (degrees_of_freedom, information_criterion, leave_one_out):
+            assert function(problem, stacked(*[stacked(fit, fit, fit)] * 2)).shape == (2, 3)
+    assert "Compiling" not in caplog.text
+
+
+def test_a_fit_near_interpolation_is_never_the_best():
+    targets = np.append(9.0, np.linspace(-1, 1.1, 11))
+    fits = stacked(*(lasso_on_identity(targets, t) for t in (20, 1.2, 0.6, 0.3, 1e-9)))
+    problem = Problem(losses.squared(np.eye(12), targets), penalties.l1(1.0))
+    for kind in ("aic", "bic"):
+        found = np.asarray(information_criterion(problem, fits, kind))
+        assert np.isinf(found).tolist() == [False] * 3 + [True] * 2 and found.argmin() == 1
+    # Eight columns cannot interpolate, and the four of zeros do not count.
+    problem = Problem(losses.squared(np.diag(1.0 * (np.arange(12) < 8)), targets), problem.penalty)
+    fit = lasso_on_identity(targets * (np.arange(12) < 8), 1e-9)
+    assert np.isfinite(information_criterion(problem, fit))
+
+
+def huber_likelihood(residuals, delta):
+    """Minus twice the log-likelihood of the density exp(-huber / scale), at its best scale."""
+
+    def at(scale):
+        mass = scipy.integrate.quad(lambda r: np.exp(-scipy.special.huber(delta, r) / scale), 0, 99)
+        return 2 * (scipy.special.huber(delta, residuals).sum() / scale + N * np.log(2 * mass[0]))
+
+    return scipy.optimize.minimize_scalar(at, bounds=(0.05, 3)).fun - N * np.log(2 * np.pi * np.e)
+
+
+@pytest.mark.parametrize("name", ["tweedie", "huber", "quantile"])
+def test_the_dispersion_is_estimated_so_that_the_unit_only_adds_a_constant(name):
+    """The model is one constant, whose fit is a mean, a root or a median."""
+    y, zero, state = np.abs(TARGETS), np.zeros(1), None
+    if name == "tweedie":
+        b, power = y.mean(), 0.5
+        expected = N * np.log(np.mean(4 * (y**0.5 - b**0.5) ** 2 / b**0.5))
+    elif name == "huber":
+        b, power = scipy.optimize.brentq(lambda b: np.clip(y - b, -0.5, 0.5).sum(), 0, 9), 2
+        expected = huber_likelihood(y - b, 0.5)
+    else:
+        b, power = np.sort(y)[39], 2
+        expected = 2 * N * np.log(np.maximum(0.33 * (y - b), 0.67 * (b - y)).mean())
+        state = kink_state(np.where(y == b, 0.6, y < b))
+    for unit in (1, 1e4):
+        own = {"tweedie": {"power": 1.5}, "huber": {"delta": unit / 2}, "quantile": {"level": 0.33}}
+        loss = getattr(losses, name)(np.ones((N, 1)), unit * y, **own[name])
+        x = zero + (np.log(unit * b) if name == "tweedie" else unit * b)
+        found = information_criterion(Problem(loss), as_solution(x, 0.0, x, zero, state), "aic")
+        np.testing.assert_allclose(found, expected + N * power * np.log(unit) + 2, atol=1e-3)
+
+
+def kink_state(shares):
+    """How a solution stores each row's slope: its share of the way from the left one's."""
+    return {"auto.width": np.zeros(()), "auto.shares": np.stack([shares, 1 - shares])}
+
+
+@pytest.mark.parametrize(
+    ("pair", "dtype", "draws"),
+    [
+        ("quantile-graph", "float64", 40),
+        *(
+            pytest.param(pair, "float32", 60, marks=pytest.mark.slow)
+            for pair in ("quantile-graph", "squared-ball")
+        ),
+    ],
+)
+def test_random_problems_are_right_or_nan(pair, dtype, draws):
+    found = freedom.judged(pair, range(draws), [dtype])
+    assert not [outcome for outcome in found if "wrong" in outcome], found
+    assert len(found[dtype, "df", "right"]) >= (1 if dtype == "float64" else 0.7) * draws
+
+
+@pytest.mark.parametrize(
+    ("n", "tolerance"), [(23, 1e-5), pytest.param(200, 0.03, marks=pytest.mark.slow)]
+)
 def test_a_long_x_is_exact_with_few_rows_and_estimated_with_many(monkeypatch, n, tolerance):
-    monkeypatch.setattr(_hat, "EXACT_SOLVES", 30)
+    monkeypatch.setattr(_iterative_hat, "EXACT_SOLVES", 30)
     X = np.random.default_rng(0).normal(size=(n, 41)) * np.geomspace(0.1, 100, 41)
     problem, fit, hat, errors = ridge(X, X[:, 20] + X[:, 0], 0.5)
     np.testing.assert_allclose(degrees_of_freedom(problem, fit), np.trace(hat), rtol=2 * tolerance)
@@ -181,15 +333,22 @@ def test_degrees_of_freedom_are_the_divergence_at_the_strength_of_the_fit(name):
     np.testing.assert_allclose(found, by_differences(formula, np.eye(D)), atol=1e-3)
 
 
-def test_a_quantile_has_a_degree_of_freedom_for_each_row_on_the_kink():
-    def fit(x, b):
-        return cp.norm1(X @ x + b - TARGETS) / (2 * N) + 0.1 * cp.sum_squares(x)
-
-    solution = optimum(fit, lambda y: 0.02 * norms(y), np.eye(D))
-    loss = losses.quantile(X, TARGETS, l2=0.2, intercept=True)
-    on_kink = np.abs(X @ solution.x + solution.intercept - TARGETS) < 1e-7
-    found = degrees_of_freedom(Problem(loss, penalties.group_lasso(0.02, GROUPS)), solution)
-    np.testing.assert_allclose(found, on_kink.sum(), atol=1e-4)
+@pytest.mark.parametrize("outlier", [50.0, 1e5])
+def test_a_quantile_has_a_degree_of_freedom_for_each_row_on_the_kink(outlier):
+    """How far one row lies above the median changes nothing, even in float32."""
+    x, b, y, r = cp.Variable(D), cp.Variable(), cp.Variable(D), cp.Variable(N)
+    holds = [x == y, X @ x + b - np.append(50, TARGETS[1:]) == r]
+    objective = cp.norm1(r) / (2 * N) + 0.1 * cp.sum_squares(x) + 0.02 * norms(y)
+    cp.Problem(cp.Minimize(objective), holds).solve(cp.SCS, eps=1e-11, max_iters=10**6)
+    w, state = (
+        np.where(np.abs(y.value) < 1e-7, 0, y.value),
+        kink_state(N * holds[1].dual_value + 0.5),
+    )
+    fit = as_solution(w, b.value, w, holds[0].dual_value, state)
+    with jax.enable_x64(False):
+        loss = losses.quantile(X, np.append(outlier, TARGETS[1:]), l2=0.2, intercept=True)
+        found = degrees_of_freedom(Problem(loss, penalties.group_lasso(0.02, GROUPS)), fit)
+    assert found == np.sum(np.abs(r.value) < 1e-7)
 
 
 def newton(gradient, hessian, x):
@@ -222,22 +381,21 @@ def test_a_softmax_takes_one_newton_step_for_each_row():
     np.testing.assert_allclose(leave_one_out(problem, fit), np.mean(left_out), rtol=1e-5)
 
 
-@pytest.mark.parametrize("solves", [2048, 12])
+@pytest.mark.parametrize("solves", [2048, pytest.param(12, marks=pytest.mark.slow)])
 def test_cox_with_more_columns_than_rows(monkeypatch, solves):
     """In the order of time and with no ties, row i's risk set is the rows from i on."""
-    monkeypatch.setattr(_hat, "EXACT_SOLVES", solves)
+    monkeypatch.setattr(_iterative_hat, "EXACT_SOLVES", solves)
     n, d = 10, 13 + (solves < 13)  # another shape, so that it is traced again
     Z, events = np.random.default_rng(0).normal(size=(n, d)), np.arange(n) % 3 > 0
-    x, deviance, H = np.linspace(-0.2, 0.2, d), 0, 0
+    x, deviance, gradient, H = np.linspace(-0.2, 0.2, d), 0, 0, 0
     for i in np.flatnonzero(events):
         p = scipy.special.softmax(Z[i:] @ x)
         deviance -= 2 * np.log(p[0])
+        gradient += (p @ Z[i:] - Z[i]) / n
         H += Z[i:].T @ (np.diag(p) - np.outer(p, p)) @ Z[i:] / n
-    df = np.trace(np.linalg.solve(H + 0.1 * np.eye(d), H))
-    problem, fit = (
-        Problem(losses.cox(Z, np.arange(n), events, l2=0.1)),
-        as_solution(x, 0.0, x, 0 * x),
-    )
+    df = np.trace(np.linalg.solve(H + np.eye(d), H))
+    problem = Problem(losses.cox(Z, np.arange(n), events, l2=1.0))
+    fit = as_solution(x, 0.0, x, -gradient - x)
     np.testing.assert_allclose(information_criterion(problem, fit, "aic"), deviance + 2 * df)
     with pytest.raises(TypeError, match="independent rows"):
         leave_one_out(problem, fit)
@@ -266,13 +424,14 @@ def test_row_forms_of_uneven_sparse_rows_and_of_an_operator():
         )
 
 
-@pytest.mark.parametrize("order", [0, 2])
+@pytest.mark.parametrize("order", [0, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_long_pattern_is_counted(order):
     d, rng = 600, np.random.default_rng(order)
     edges = rng.integers(d, size=(400, 2))
     long = operators.differences(d, order) if order else operators.graph_guided(edges, d)
     y = 1.0 * (rng.random(long.shape[0]) < 0.7)
-    problem = Problem(losses.squared(operators.identity(d), np.ones(d)), penalties.l1(1.0), long)
+    targets = 1 + d * np.asarray(long.to_dense()).T @ y  # at which x = 1 is stationary
+    problem = Problem(losses.squared(operators.identity(d), targets), penalties.l1(1.0), long)
     expected = d - np.linalg.matrix_rank(np.asarray(long.to_dense())[y == 0])
     assert degrees_of_freedom(problem, as_solution(np.ones(d), 0.0, y, y)) == expected
 
@@ -316,16 +475,21 @@ def test_a_refit_holds_zero_groups_and_bounds():
         refit(Problem(losses.squared(X, TARGETS), PENALTIES["nuclear"][0]), found)
 
 
-def test_an_unpolished_solution_warns(path):
+def test_an_unpolished_solution_warns_and_gives_nan_unless_it_is_trusted(path):
     problem, fits = path
+    given, df = fits.replace(polished=np.arange(3) > 0), np.asarray(degrees_of_freedom(*path))
     with pytest.warns(jadmm.ConvergenceWarning, match="1 of the 3 solutions are not polished"):
-        degrees_of_freedom(problem, fits.replace(polished=np.arange(3) > 0))
+        np.testing.assert_array_equal(degrees_of_freedom(problem, given), [np.nan, *df[1:]])
+    with pytest.warns(jadmm.ConvergenceWarning, match="may read a wrong pattern"):
+        np.testing.assert_array_equal(
+            degrees_of_freedom(problem, given, require_polished=False), df
+        )
 
 
 @pytest.mark.parametrize(
     ("function", "loss", "message"),
     [
-        (information_criterion, losses.huber(X, TARGETS), "needs a likelihood.*huber"),
+        (information_criterion, losses.huber_hinge(X, CLASSES > 0), "needs a likelihood.*huber"),
         (information_criterion, losses.hinge(X, CLASSES > 0), "needs a likelihood"),
         (information_criterion, losses.squared(X, TARGETS, weights=np.ones(N) / N), "count obs"),
         (lambda *both: information_criterion(*both, "cp"), losses.squared(X, TARGETS), "'aic'"),

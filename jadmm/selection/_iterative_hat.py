@@ -1,9 +1,10 @@
-"""The hat matrix of a fit, X P X^T diag(w) W: its trace, and its diagonal.
+"""The hat matrix of a fit whose x is long, from the polish's iterative solve on its pattern.
 
-P is the inverse of the Hessian on the pattern, w holds the rows' weights and W their curvatures.
+The hat matrix is X P X^T diag(w) W, where P is the inverse of the Hessian on the pattern, w holds
+the rows' weights and W their curvatures. Its trace and its diagonal take a solve for each row, or
+are estimated from random vectors.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -13,16 +14,20 @@ import numpy as np
 from jax import Array, lax
 
 from .._base import control
-from .._base.settings import CHEAP_COLUMNS, CPU_LANES
-from .._linalg import divide, epsilon, noise
-from .._problem import Problem
-from .._verify.polish.pattern import AIM_DIGITS
-from ..losses import Loss
+from .._base.settings import CPU_LANES, ROUNDING_UNITS
+from .._kkt import from_all_rows
+from .._linalg import Map, divide, epsilon, noise
+from .._problem import Point
+from .._problem.structure import chain_order
+from .._verify.polish import Split, pattern_at
+from .._verify.polish.pattern import AIM_DIGITS, MOST_STEPS
+from .._verify.polish.snapping import clusters_of, links_of
+from .._verify.report import Report
 from ..losses._finite_sum import FiniteSum
 from ..losses._linear import LinearLoss
 from ..methods.default.auto import form_for
-from ._forms import row_forms
-from ._pattern import Fit, pattern_solve
+from ._dense_hat import is_softmax
+from ._pattern import Fit, has_linear_pattern
 
 # The most solves on the pattern that an exact answer may take: one a column, or one a row.
 EXACT_SOLVES = 2048
@@ -34,27 +39,15 @@ PROBE_AIM = 1e-4
 PROBE_FLOOR = 0.25
 
 
-def is_short(problem: Problem) -> bool:
-    """Whether P is formed as a dense matrix. Otherwise it is applied row by row, or to probes."""
-    loss = problem.loss
-    if loss.size <= min(CHEAP_COLUMNS, EXACT_SOLVES) or isinstance(loss, FiniteSum):
-        return loss.size <= EXACT_SOLVES
-    return loss.size <= min(_predictions(loss), EXACT_SOLVES) and form_for(problem) != "sparse"
+class IterativeHat:
+    """The hat matrix of a fit, which is never formed."""
 
-
-def _predictions(loss: Loss) -> int:
-    return loss.n * (loss.width if isinstance(loss, LinearLoss) else 1)
-
-
-class Hat:
-    """The hat matrix of a fit. For a short x, `matrix` is the loss's Hessian there."""
-
-    def __init__(self, fit: Fit, matrix: Array | None) -> None:
-        self.fit, self.loss, self.matrix = fit, fit.problem.loss, matrix
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.loss = fit, fit.problem.loss
         self.predictions = self.loss.predict(fit.x)
-        exact = matrix is not None or _predictions(self.loss) <= EXACT_SOLVES
-        aim = max(epsilon(fit.x) ** AIM_DIGITS, 0 if exact else PROBE_AIM)
-        self.solve = pattern_solve(fit, matrix, aim)
+        self.is_exact = self.predictions.size <= EXACT_SOLVES
+        self.aim = max(epsilon(fit.x) ** AIM_DIGITS, 0 if self.is_exact else PROBE_AIM)
+        self.solve = _pattern_solve(fit, self.aim)
 
     @property
     def inverse(self) -> Array:
@@ -71,13 +64,6 @@ class Hat:
 
     def trace(self) -> Array:
         loss = self.loss
-        if self.matrix is not None:
-            fit = self.matrix - jnp.diag(loss.ridge)
-            if is_softmax(loss) and loss.size > loss.dim:
-                # `dense` gives the intercepts' sum a curvature that the loss does not have.
-                k = loss.size - loss.dim
-                fit = fit.at[-k:, -k:].add(-fit[-k:, -k:].mean())
-            return jnp.vdot(self.inverse, fit)
         if isinstance(loss, FiniteSum):
             curvature = self.fit.curvature()
             scale = jnp.sqrt(divide(1, curvature.diagonal()))
@@ -88,18 +74,11 @@ class Hat:
         scale = jnp.sqrt(divide(1, loss.weigh(self._row_curvatures())))
         return _diagonal(lambda shift: self.influence(self.response(shift)), scale).sum()
 
-    def own_influence(self) -> Array:
-        """The k x k blocks on the diagonal of X P X^T diag(w), shape (n, k, k)."""
+    def own_influence(self) -> tuple[Array, Array]:
+        """The diagonal blocks of X P X^T diag(w), (n, k, k), and their diagonals' errors."""
         loss = self.loss
         assert isinstance(loss, LinearLoss)
         k = loss.width
-        if self.matrix is not None:
-            P = self.inverse.reshape(-1, k, loss.size // k, k).transpose(1, 3, 0, 2)
-            first, second = np.triu_indices(k)
-            forms = lax.map(functools.partial(row_forms, loss.design), P[first, second]).T
-            places = np.zeros((k, k), int)
-            places[first, second] = places[second, first] = np.arange(len(first))
-            return loss.weigh(forms[:, places])
         curvatures = self._row_curvatures().reshape(loss.n, k).mean(axis=1)
         scale = jnp.sqrt(divide(curvatures, loss.weigh(jnp.ones_like(curvatures))))
 
@@ -112,7 +91,12 @@ class Hat:
 
         # A softmax's slopes sum to zero, and P need not exist for any others.
         directions = jnp.eye(k, dtype=loss.dtype) - is_softmax(loss) / k
-        return lax.map(column, directions).transpose(1, 2, 0)
+        blocks = lax.map(column, directions).transpose(1, 2, 0)
+        own = jnp.abs(jnp.diagonal(blocks, axis1=1, axis2=2))
+        # An estimate of the leverage h has the variance h (1 - h) over the number of probes.
+        W = jnp.abs(self.response(_signs(self.predictions.shape, loss.dtype, 0))).reshape(own.shape)
+        variance = 0 if self.is_exact else divide(own * jnp.abs(1 - own * W), W * PROBES)
+        return blocks, ROUNDING_UNITS * self.aim * own + jnp.sqrt(variance)
 
     def _row_curvatures(self) -> Array:
         """About the diagonal of W, and positive."""
@@ -121,8 +105,43 @@ class Hat:
         return own + PROBE_FLOOR * self.loss.mean(own) / math.prod(own.shape[1:])
 
 
-def is_softmax(loss: Loss) -> bool:
-    return isinstance(loss, LinearLoss) and loss.family.is_softmax
+def free_parameters(fit: Fit) -> tuple[Array, Array]:
+    """The dimension of an entrywise pattern, and whether the form of A allows it to be counted."""
+    A, loss, held = fit.problem.A, fit.problem.loss, fit.held
+    if chain_order(A):  # its rows are independent
+        return loss.size - held.sum(), jnp.asarray(True)
+    if not A.has_entries:
+        return jnp.asarray(0), jnp.asarray(False)
+    found = clusters_of(links_of(A, loss.dtype), loss.dim, held)
+    empty = A.entries(loss.dtype).squares_matvec(jnp.ones(loss.dim, loss.dtype)) == 0
+    known = (~held | found.joining | found.fixing | empty).all()
+    return found.free_roots.sum() + loss.size - loss.dim, known
+
+
+def _pattern_solve(fit: Fit, aim: float) -> Map:
+    """v -> P v for a v in the span of the rows, or NaN if the error stays far above `aim`."""
+    fixed = lax.stop_gradient(fit)
+    problem, loss = fixed.problem, fixed.problem.loss
+    hessian = from_all_rows(fixed.curvature(), epsilon(fit.x), form=form_for(problem))
+    point, zero = Point(fixed.x, fixed.y, fixed.dual), jnp.zeros((), loss.dtype)
+    report = Report(point, loss.snapshot(fixed.x), zero, hessian.diagonal, hessian)
+    pattern = pattern_at(Split.of(problem), report)[0].factored(hessian)
+
+    def solve(v: Array) -> Array:
+        # Damping would take degrees of freedom from correlated columns.
+        step = pattern.step(v, [jnp.zeros_like(fixed.y)], aim, MOST_STEPS)
+        return jnp.where(step.error <= aim**0.5, step.dx, jnp.nan)
+
+    if not has_linear_pattern(problem.penalty):
+        return solve
+
+    def whole(v: Array) -> Array:
+        """H v. Only its derivative is used, as in dP = -P dH P."""
+        term, slope = Split.of(fit.problem).terms[0], jax.grad(fit.problem.penalty.value)
+        bent = term.rmatvec(jax.jvp(slope, (fit.y,), (term.matvec(v),))[1])
+        return fit.curvature().matvec(v) + bent
+
+    return lambda v: lax.custom_linear_solve(whole, v, lambda _, v: solve(v), symmetric=True)
 
 
 def _signs(shape: tuple[int, ...], dtype: np.dtype, seed: Array | int) -> Array:
