@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from .._base.pytree import Pytree, describe, is_traced
@@ -30,6 +31,7 @@ class CrossValidation(Pytree):
         standard_error: (G): the root of their weighted variance over F - 1.
         strengths: The grid, or the dict of grids.
         best: The strength with the lowest mean, or a dict of them. Of ties it is the strongest.
+            It is NaN if no strength has a score in every fold, as a time limit may bring about.
         one_se: The strongest whose mean is within the best's standard error of the best's mean.
             With several terms, none is weaker than in `best`, and their ranks are the highest.
         solutions: The sweep on all rows, with the leading axes G, and then T for any targets.
@@ -126,8 +128,8 @@ def cross_validate(
     if is_traced(scores):
         record = _record(scores, totals, grids, fits, names)
     else:  # on the host, nothing is compiled for the number of folds, strengths or targets
-        on_host = jax.device_get((scores, totals, grids, fits))
-        record = jax.device_put(_record(*on_host, names))
+        scores, totals, host_grids, fits = jax.device_get((scores, totals, grids, fits))
+        record = jax.device_put(_record(scores, totals, host_grids, fits, names))
     # JAX sorts a plain dict's keys, which would no longer give the order of the axes.
     return record.replace(strengths=OrderedDict(by_name(names, grids)) if names else grids[0])
 
@@ -140,7 +142,8 @@ def _record(
     mean, error = mean_and_error(scores, totals)
 
     def chosen(place: tuple[Array, ...]) -> tuple[Any, Solution]:
-        values = [grid[index] for grid, index in zip(grids, place, strict=True)]
+        pairs, xp = zip(grids, place, strict=True), inputs.namespace(mean, *grids)
+        values = [xp.where(xp.isnan(mean[place]), np.nan, grid[index]) for grid, index in pairs]
         return by_name(names, values), jax.tree.map(lambda field: field[place], solutions)
 
     best, solution = chosen(best_place(mean, grids))

@@ -49,7 +49,7 @@ def _without_each_row(hat: Hat) -> tuple[Array, Array]:
         ]
 
     def losses_after(moves: Array) -> Array:
-        return loss.terms(x, t + moves.reshape(t.shape))
+        return loss.terms(x, t + moves.reshape(t.shape)).reshape(loss.n, -1).sum(axis=1)
 
     W = jax.vmap(curvatures, out_axes=-1)(identity).reshape(B.shape)
     slopes, rest = loss.slopes(t).reshape(loss.n, -1, 1), identity[None] - _times(B, W)
@@ -65,7 +65,7 @@ def _without_each_row(hat: Hat) -> tuple[Array, Array]:
     errors = jnp.where((relative >= 0) & (relative <= MOST_LEVERAGE_ERROR), errors, jnp.inf)
 
     # One row can dominate the mean, and its long step may not end at the fit without it.
-    rises = terms - loss.terms(x, t)
+    rises = terms - losses_after(jnp.zeros_like(t))
     row = jnp.arange(loss.n) == jnp.argmax(loss.weigh(rises))
     pulls = jnp.where(row[:, None, None], slopes + _times(W, moves), 0).reshape(t.shape)
     second = _second_step(hat, row, lax.stop_gradient(pulls)).reshape(moves.shape)

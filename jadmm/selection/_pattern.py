@@ -82,7 +82,7 @@ def _agreeing(h: Penalty, y: Array, s: Array) -> Array:
         return jnp.where(on_surface, largest(s), 0) * jnp.sign(y)
     if isinstance(h, Nuclear):
         U, values, Vt = jnp.linalg.svd(lax.stop_gradient(y).reshape(h.shape), full_matrices=False)
-        kept = values > ROUNDING_UNITS * epsilon(y) * values[0]
+        kept = values > CLEARLY * epsilon(y) * values[0]
         U, Vt, across = U * kept[None, :], kept[:, None] * Vt, s.reshape(h.shape)
         across = across - U @ (U.T @ across)
         across = across - (across @ Vt.T) @ Vt

@@ -37,7 +37,9 @@ def held_out_scores(
     fits = jax.tree.map(by_group, fits if traced else jax.device_get(fits))
     scores = (_traced_scores if traced else _host_scores)(score, loss, targets, folds, fits)
     scores = scores.sum(axis=1).reshape(folds.size, *grid)
-    if score is not None and not is_traced(scores) and np.isnan(scores).any(axis=0).all():
+    if score is None or is_traced(scores):
+        return scores
+    if np.isnan(scores).any(axis=0).all() and np.isfinite(fits.x).all():
         raise ValueError("score gave NaN in some fold at every strength, so none can be chosen")
     return scores
 
@@ -82,7 +84,8 @@ def _host_scores(
     """The scores (F, T, S) by a loop in Python, so that a user's function may use NumPy."""
     (F, T, S), numbers = fits.status.shape, jax.device_put(folds.numbers)
     each = [None] if targets is None else jax.device_put(list(np.asarray(targets)))
-    (fields, structure), values = jax.tree.flatten(fits), []
+    fields, structure = jax.tree.flatten(fits)
+    values: list[Any] = []
     for fold, target in np.ndindex(F, T):
         own = _with_targets(loss, each[target])
         if score is None:
@@ -92,7 +95,8 @@ def _host_scores(
         held_out = _on_fold(own, numbers, fold)
         for lane in range(S):
             fit = jax.tree.unflatten(structure, [field[fold, target, lane] for field in fields])
-            values.append(_checked(score, held_out, fit))
+            has_point = np.isfinite(fit.x).all()  # a time limit may have come before it began
+            values.append(_checked(score, held_out, fit) if has_point else np.nan)
     return inputs.numbers(values, "scores").reshape(F, T, S).astype(loss.dtype)
 
 

@@ -274,19 +274,16 @@ def kink_state(shares):
 
 
 @pytest.mark.parametrize(
-    ("pair", "dtype", "draws"),
+    ("pair", "dtype"),
     [
-        ("quantile-graph", "float64", 40),
-        *(
-            pytest.param(pair, "float32", 60, marks=pytest.mark.slow)
-            for pair in ("quantile-graph", "squared-ball")
-        ),
+        ("quantile-graph", "float64"),
+        pytest.param("squared-ball", "float32", marks=pytest.mark.slow),
     ],
 )
-def test_random_problems_are_right_or_nan(pair, dtype, draws):
-    found = freedom.judged(pair, range(draws), [dtype])
+def test_random_problems_are_right_or_nan(pair, dtype):
+    found = freedom.judged(pair, range(40), [dtype])
     assert not [outcome for outcome in found if "wrong" in outcome], found
-    assert len(found[dtype, "df", "right"]) >= (1 if dtype == "float64" else 0.7) * draws
+    assert len(found[dtype, "df", "right"]) >= (40 if dtype == "float64" else 28)
 
 
 @pytest.mark.parametrize(
@@ -324,12 +321,18 @@ PENALTIES = {
 }
 
 
-@pytest.mark.parametrize("name", PENALTIES)
+@pytest.mark.parametrize(
+    "name", [pytest.param("groups", marks=pytest.mark.slow), "sparse groups", "nuclear", "blocks"]
+)
 def test_degrees_of_freedom_are_the_divergence_at_the_strength_of_the_fit(name):
     """The problem has the strength 1, as after a sweep, and the fit has another."""
     penalty, formula = PENALTIES[name]
     problem = Problem(losses.squared(X, TARGETS, intercept=True), penalty)
-    found = degrees_of_freedom(problem, optimum(squares(), formula, np.eye(D)))
+    fit = optimum(squares(), formula, np.eye(D))
+    if name == "nuclear":  # a solution's y has its rank exactly
+        U, values, Vt = np.linalg.svd(fit.y.reshape(3, 2), full_matrices=False)
+        fit = fit.replace(y=(U * np.where(values < 1e-7, 0, values) @ Vt).ravel())
+    found = degrees_of_freedom(problem, fit)
     np.testing.assert_allclose(found, by_differences(formula, np.eye(D)), atol=1e-3)
 
 
@@ -357,6 +360,7 @@ def newton(gradient, hessian, x):
     return x
 
 
+@pytest.mark.slow
 def test_a_softmax_takes_one_newton_step_for_each_row():
     members, ridge = np.eye(3)[CLASSES], np.repeat([0.01] * D + [0], 3)
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jadmm import Problem, losses, operators, penalties
+from jadmm import ConvergenceWarning, Problem, Status, losses, operators, penalties
 from jadmm.selection import cross_validate
 from jadmm.selection._choice import best_place, one_se_place
 from jadmm.selection._folds import folds_of
@@ -90,6 +90,13 @@ def residuals_of_means(strengths):
     """(strength, target, row): each row's error under the fit to the other fold."""
     others = (SEVERAL[:, [1, 0, 1, 0]] + SEVERAL[:, [3, 2, 3, 2]]) / 2
     return others - np.array(strengths)[:, None, None] - SEVERAL
+
+
+@pytest.mark.parametrize("score", [None, lambda loss, fit: int(fit.x[0])])
+def test_a_time_limit_that_leaves_folds_unfitted_chooses_nothing(score):
+    with pytest.warns(ConvergenceWarning, match="TIME_LIMIT"):
+        record = cross_validate(make(), GRIDS, folds=FOLDS, score=score, time_limit=1e-9)
+    assert (record.solutions.status == Status.TIME_LIMIT).all() and np.isnan(record.best["lasso"])
 
 
 def own_loss(loss, fit):
