@@ -59,7 +59,7 @@ class Fit(NamedTuple):
         h, (y, s) = lax.stop_gradient((self.problem.penalty, self.contact))
         # The polish has moved y onto its kinks exactly, so no rounding is allowed for again.
         weights, exact = prox_weights(h, y, s), jnp.zeros_like(y)
-        return landed(h, Contact(y, s), Units(weights, weights, exact, exact)).held
+        return landed(h, Contact(y, s), Units(weights, weights, exact, exact, weights)).held
 
 
 def prox_weights(h: Penalty, y: Array, s: Array) -> Array:

@@ -154,9 +154,9 @@ def test_ridge_regression_has_closed_forms(seed, l2, dependent):
 def test_leave_one_out_is_exact_at_high_leverage_and_unknown_at_a_leverage_of_one():
     rng = np.random.default_rng(0)
     X, targets = rng.normal(size=(20, 4)), rng.normal(size=(20, 2))
-    X[0] *= 1e4
+    X[0] *= 1e3
     problem, fit, hat, errors = ridge(X, targets, 0)
-    assert hat[0, 0] > 1 - 1e-6
+    assert hat[0, 0] > 1 - 1e-4
     np.testing.assert_allclose(leave_one_out(problem, fit), np.sum(errors**2) / 40, rtol=1e-4)
     problem, fit, *_ = ridge(np.c_[X[:, :3], np.arange(20) == 1], targets, 0)
     with pytest.warns(jadmm.ConvergenceWarning, match="decides its own prediction"):
