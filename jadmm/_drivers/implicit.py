@@ -30,9 +30,9 @@ from .._verify.polish import Contact, Pattern, Split, pattern_at, split_at
 from .._verify.polish.pattern import Step
 from .._verify.polish.rows import ProxJacobian
 from .._verify.report import Report, report_at
+from .._verify.systems import SingleEntryRows
 from ..losses._kinked import Smoothing, kinked_loss
 from ..losses._linear import LinearLoss
-from ..operators._entrywise import single_entry_rows
 from .fixed_point import by_fixed_point
 from .forms import completed, report_of
 from .refinement import Refined, refined
@@ -51,6 +51,8 @@ class Linearisation(NamedTuple):
 
 
 class Optimum(NamedTuple):
+    """The parts of a solution that carry derivatives."""
+
     point: Point
     objective: Array
     slopes: Array | None  # the rows', with their weights, where the loss has a kink
@@ -67,7 +69,7 @@ class _Context(Pytree):
 def differentiable(
     problem: Problem, solution: Solution, known: Linearisation, tol: Array, batched: bool
 ) -> Solution:
-    """The solution as a function of the problem. Its slopes are NaN unless it is the optimum."""
+    """The solution as a function of the problem. Its derivative is NaN unless it is optimal."""
     close = solution.gap <= jnp.maximum(tol, default_tol(tol.dtype))
     solved, slopes = close & (solution.status != Status.DIVERGED.value), None
     if (smoothing := Smoothing.stored(solution.state, problem.loss)) is not None:
@@ -169,7 +171,11 @@ def _moves(tangent: Any) -> bool:
 
 
 class _Conditions(NamedTuple):
-    """The optimality conditions at the `contacts`, which the arguments x and s only give slopes."""
+    """The optimality conditions, as functions of the problem, x and the subgradients s.
+
+    They are evaluated at the `contacts`, which lie exactly on the pattern. The arguments x and s
+    only carry the derivatives.
+    """
 
     split_of: Callable[[Problem], Split]
     pattern: Pattern
@@ -196,6 +202,7 @@ class _Conditions(NamedTuple):
     def motion(
         self, problem: Problem, tangent: Problem, x: Array, s: list[Array], solved: Array
     ) -> tuple[Point, Array | None]:
+        """The derivatives along `tangent` of the point and, under a kink, of the rows' slopes."""
         linear = jax.linearize(functools.partial(self.evaluated, problem), x, s)[1]
         change, direct = partial_jvp(
             lambda problem: self.evaluated(problem, x, s), problem, tangent
@@ -220,13 +227,10 @@ class _Conditions(NamedTuple):
         return Point(self._held_exactly(dx, missed[0]), dy, dual), ds[1] if len(ds) > 1 else None
 
     def _held_exactly(self, dx: Array, missed: Array) -> Array:
-        """dx without the solve's error on the entries that a row holds alone, such as the zeros."""
-        term, A = self.pattern.split.terms[0], self.pattern.split.problem.padded_A
-        alone = jnp.where(self.pattern.rows[0].held & single_entry_rows(A, dx), 1, 0).astype(
-            dx.dtype
-        )
-        squares = A.entries(dx.dtype).squares_rmatvec(term.scaled(term.scaled(alone)))
-        return dx - divide(1, squares) * term.rmatvec(alone * missed)
+        """Removes the solve's error from the entries of dx that a row holds alone, as at zero."""
+        term, held = self.pattern.split.terms[0], self.pattern.rows[0].held
+        scale = term.scaled(jnp.ones_like(missed))
+        return dx - SingleEntryRows.of(term.G, held * scale**2, dx).fitted(missed / scale)
 
     def lagrangian(self, problem: Problem, x: Array, s: list[Array]) -> Array:
         """A function of the problem with the optimum's derivative (the envelope theorem)."""

@@ -33,6 +33,9 @@ GOAL = 1e-9
 # The share of the solution that rounding may blur. It is a tenth of what the manual promises, since
 # the derivative is a sum over the solution, which may cancel.
 BLURRED = 1e-2
+# The residuals use a prox whose weight is this many times the term's curvature. Its Jacobian then
+# tells what the term holds from what it only bends.
+ABOVE_CURVATURE = 100
 
 #: `Pattern.step`: from the right sides, the relative error to aim at and the most steps to take.
 Solve = Callable[[Array, list[Array], Array, Array], Step]
@@ -123,8 +126,9 @@ def _misfit(term: Term, rows: ProxJacobian, move: Array, ds: Array, sizes: Array
     def block_size(values: Array) -> Array:
         return term.h.block_max(jnp.where(rows.held, 0, jnp.abs(values)))
 
-    # At this weight neither the move nor ds is lost in the other's rounding, whatever the prox.
-    weights = jnp.minimum(divide(block_size(ds), block_size(move), jnp.inf), block_size(rows.sigma))
+    # A weight just above the curvature keeps the digits of the move and of ds, whatever the prox.
+    curvature = divide(block_size(ds), block_size(move), jnp.inf)
+    weights = jnp.minimum(ABOVE_CURVATURE * curvature, block_size(rows.sigma))
     weights = jnp.maximum(weights, rows.balanced)
     stiff = stiffness(term.h, rows.contact, rows.held, weights)
     pull = jnp.where(rows.held, 0, ds / weights)

@@ -1,4 +1,4 @@
-"""Small pieces of the derivative rules."""
+"""What the two rules for the optimum's derivative, `implicit` and `fixed_point`, have in common."""
 
 from collections.abc import Callable
 from typing import Any

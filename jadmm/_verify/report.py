@@ -21,7 +21,7 @@ class Report(NamedTuple):
     snapshot: Snapshot
     decrement: Array  # an estimate of the objective's excess due to grad f + A^T u
     diagonal: Array  # the loss's curvature in each coordinate, which gives errors their scale
-    metric: Hessian | None = None  # if the method has built one
+    metric: Hessian | None = None  # a model of f's Hessian, if the method has built one
     smoothing: Smoothing | None = None  # the method's estimate of the slopes, where f has a kink
 
 
@@ -46,7 +46,7 @@ class Pool(Pytree):
 
 
 def report_at(problem: Problem, point: Point, diagonal: Array) -> Report:
-    """That of a point in the user's coordinates. It takes a pass over X."""
+    """The report on a point in the user's coordinates. It takes a pass over X."""
     snapshot = problem.loss.snapshot(problem.loss.from_user(point.x))
     residual = snapshot.gradient + problem.padded_A.rmatvec(point.dual)
     return Report(point._replace(x=snapshot.x), snapshot, decrement(residual, diagonal), diagonal)

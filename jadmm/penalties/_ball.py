@@ -12,7 +12,7 @@ from ._base import Penalty
 
 
 class L1Ball(Penalty):
-    """Its conjugate is radius max|s|, and max|s| is the strength of the lasso that it equals."""
+    """The constraint |y|_1 <= radius. It equals the lasso whose strength is max|s|."""
 
     is_constraint = True
 

@@ -75,13 +75,11 @@ class Penalty(Pytree):
             return self if declared else self.replace(is_constraint=True)
         return self
 
+    # Not public: the product with I - J, for the Jacobian J of the prox with the steps 1 / weights,
+    # where that returns y with the subgradient s. For a large weight, I - J is about h's curvature
+    # over the weight, and the difference below keeps few of its digits. So the built-in penalties
+    # that couple their entries give closed forms.
     def prox_stiffness(self, y: Array, s: Array, weights: Array) -> Map:
-        """The product with I - J, for the Jacobian J of the prox with the steps 1 / `weights`.
-
-        It is taken where the prox returns y, with the subgradient s. For a large weight, I - J is
-        about h's curvature over that weight, and the difference here keeps few of its digits. So
-        a penalty that couples its entries gives a closed form.
-        """
         moved = jax.linearize(lambda v: self.prox_each(v, 1 / weights), y + s / weights)[1]
         return lambda v: v - moved(v)
 

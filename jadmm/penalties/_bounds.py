@@ -10,6 +10,8 @@ from ._norms import largest_ratio, soft_threshold
 
 
 class Box(Penalty):
+    """The constraint lower <= y <= upper."""
+
     separable = True
     is_constraint = True
 

@@ -94,7 +94,7 @@ class L1(Norm):
 
 
 class Isotropic(Norm):
-    """The groups are the columns of `y.reshape(axes, -1)`."""
+    """The group lasso whose groups are the columns of `y.reshape(axes, -1)`."""
 
     axes: int = static()
 
@@ -131,6 +131,8 @@ class Isotropic(Norm):
 
 
 class GroupLasso(Norm):
+    """The sum of the groups' Euclidean norms, each times its strength."""
+
     groups: Array
     count: int = static()  # a bound on the group numbers
 

@@ -12,6 +12,8 @@ from ._base import Penalty
 
 
 class Blocks(Penalty):
+    """A sum of penalties, each on its own consecutive slice of y."""
+
     parts: tuple[Penalty, ...]
     sizes: tuple[int, ...] = static()
 
@@ -106,6 +108,8 @@ class Blocks(Penalty):
 
 
 class Custom(Penalty):
+    """A penalty from a user's value and prox, whose closed-over arrays can be differentiated."""
+
     value_function: Function
     prox_function: Function
 

@@ -27,7 +27,13 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("kind", CASES)
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param(kind, marks=pytest.mark.slow if case.penalty != "l1" else [])
+        for kind, case in CASES.items()
+    ],
+)
 def test_bound_holds_everywhere_and_is_tight_near_the_optimum(kind):
     case, rng = CASES[kind], np.random.default_rng(0)
     problem, optimum = case.problem(), case.optimum().objective
@@ -44,12 +50,14 @@ def test_bound_holds_everywhere_and_is_tight_near_the_optimum(kind):
         assert jadmm.certify(problem, point) >= error - 1e-10
 
 
+@pytest.mark.slow
 def test_bound_reaches_rounding_where_x_is_not_unique():
     case = random_case(operator="identity", strength=1e-5)
     for columns in ([0, 0, 2, 2, 4, 5], [0, 1, 1, 1, 5, 5]):
         assert jadmm.solve(case.but(X=case.X[:, columns]).problem(), tol=1e-12).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_fused_lasso_on_images_with_blank_pixels_is_certified(dtype):
     X, digit = (values.astype(dtype) for values in load_digits(return_X_y=True))
@@ -62,6 +70,7 @@ def test_no_bound_without_a_dual():
     assert jadmm.certify(random_case("finite_sum").problem(), solution) == np.inf
 
 
+@pytest.mark.slow
 def test_bound_from_a_part_of_many_rows():
     # With one column and the squared loss the optimum has a closed form.
     rng = np.random.default_rng(0)

@@ -15,6 +15,9 @@ import jadmm
 from jadmm import methods, penalties
 
 from ..oracle import Case, D, N, random_case
+from ..random_problems import derivatives
+
+slow = pytest.mark.slow
 
 rng = np.random.default_rng(2)
 WEIGHTED = {"l2": 0.01, "weights": rng.uniform(0.5, 2, N), "edge_weights": rng.uniform(0.5, 2, 5)}
@@ -67,10 +70,10 @@ def graph_case(loss, **options):
     ("loss", "more", "reverse"),
     [
         pytest.param("logistic", (), True, marks=pytest.mark.core),
-        ("squared", ("targets",), False),
-        ("huber_hinge", ("width",), True),
-        ("poisson", ("targets",), True),
-        ("finite_sum", (), False),
+        pytest.param("squared", ("targets",), False, marks=slow),
+        pytest.param("huber_hinge", ("width",), True, marks=slow),
+        pytest.param("poisson", ("targets",), True, marks=slow),
+        pytest.param("finite_sum", (), False, marks=slow),
     ],
 )
 def test_each_loss_on_a_fused_cycle(loss, more, reverse):
@@ -110,21 +113,25 @@ PENALTIES = {
 }
 
 
-@pytest.mark.parametrize("kind", PENALTIES)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[] if "general" in kind else slow) for kind in PENALTIES]
+)
 def test_implicit_at_awkward_points(kind):
     check(*PENALTIES[kind])
 
 
+@slow
 @pytest.mark.parametrize("kind", ["a zero group", "a vanishing singular value"])
 def test_unrolled_at_awkward_points(kind):
     check(*PENALTIES[kind], fit=unrolled)
 
 
-@pytest.mark.parametrize("reverse", [True, False])
+@pytest.mark.parametrize("reverse", [True, pytest.param(False, marks=slow)])
 def test_unrolled_tends_to_the_optimum(reverse):
     check(graph_case("logistic", intercept=True), (*COMMON, "edge_weights"), unrolled, reverse)
 
 
+@slow
 @pytest.mark.parametrize(
     "fit", [jadmm.solve, functools.partial(jadmm.run, epochs=60)], ids=["solve", "run"]
 )
@@ -133,6 +140,7 @@ def test_sparse_wide(fit):
     check(case, ("strength", "l2"), lambda problem: fit(problem, methods.auto(max_dense_columns=0)))
 
 
+@slow
 def test_trend_filtering_on_a_long_series():
     n = 5000
     series = np.abs(np.linspace(-1, 2, n)) + 0.3 * np.random.default_rng(0).normal(size=n)
@@ -146,6 +154,7 @@ def test_trend_filtering_on_a_long_series():
     np.testing.assert_allclose(slope, (above - below) / 2e-4, rtol=1e-2)
 
 
+@slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_long_fused_runs_of_correlated_columns_in_few_rows(dtype):
     rng, (n, d) = np.random.default_rng(0), (40, 600)
@@ -163,6 +172,46 @@ def test_long_fused_runs_of_correlated_columns_in_few_rows(dtype):
     np.testing.assert_allclose(slope, (above - below) / 2e-5, rtol=1e-3)
 
 
+@pytest.mark.parametrize(
+    "pair",
+    [
+        "squared-l1_ball",
+        "squared-group_lasso",
+        "squared-l1",
+        pytest.param("huber-custom", marks=slow),
+    ],
+)
+def test_a_finite_derivative_is_right_on_correlated_columns_of_any_scale_in_float32(pair):
+    findings = [derivatives.finding(pair, seed) for seed in range(80)]
+    judged = [each for each in findings if each.polished and each.error is not None]
+    assert len(judged) >= 40
+    assert [each for each in judged if each.error > 0.1] == []
+    assert [each for each in judged if each.has_nan and each.correlation <= 0.99] == []
+
+
+@pytest.mark.parametrize(
+    "name", ["l1_ball", "group_lasso", "sparse_group", "isotropic", "nuclear", "blocks"]
+)
+def test_a_penalty_keeps_its_curvature_at_a_weight_that_float32_cannot_subtract_from(name):
+    weight, prox, ones = 1e4, derivatives.optimality.PROXES[name], np.ones(6)
+    v = np.array([3.0, -2, 0.1, 1.5, -1.2, 0.2])
+    y = prox(v, ones, 0.7, 4.0)
+    ends = (
+        prox(y + (v - y) / weight + h * np.eye(6), ones / weight, 0.7, 4.0) for h in (1e-6, -1e-6)
+    )
+    expected = np.eye(6) - np.subtract(*ends) / 2e-6
+
+    @jax.jit
+    def stiffness(y, s):
+        h = derivatives.built_penalty(name, 0.7, 4.0, 6)
+        return jax.vmap(h.prox_stiffness(y, s, jnp.full(6, weight)))(jnp.eye(6))
+
+    with jax.enable_x64(False):
+        found = stiffness(np.float32(y), np.float32(v - y))
+    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=2e-9)
+
+
+@slow
 def test_float32():
     case = graph_case("squared", intercept=True)
     single = case.but(X=case.X.astype(np.float32), targets=case.targets.astype(np.float32))
@@ -172,6 +221,7 @@ def test_float32():
     np.testing.assert_allclose(slope, (above - below) / 2e-4, rtol=1e-3)
 
 
+@slow
 def test_unrolled_equals_finite_differences_of_run():
     def first(strength):
         return unrolled(random_case(strength=strength).problem()).x[0]
@@ -187,6 +237,7 @@ def denoised(penalty, targets, **options):
     return jadmm.solve(jadmm.Problem(loss, penalty), **options)
 
 
+@slow
 def test_repeated_singular_values_and_a_strength_that_zeroes_everything():
     def trace(strength):
         return denoised(penalties.nuclear(strength, (2, 2)), np.array([3.0, 0, 0, 3])).x[::3].sum()
@@ -195,6 +246,7 @@ def test_repeated_singular_values_and_a_strength_that_zeroes_everything():
     np.testing.assert_allclose(slopes, [-2, 0], atol=1e-6)
 
 
+@slow
 def test_custom_penalty_that_closes_over_the_parameter():
     targets = np.array([1.0, 2, 3, 4])
 
@@ -234,6 +286,7 @@ def test_no_derivative_where_x_is_not_unique_or_not_reached():
     assert not converged and np.isnan(found).all()
 
 
+@slow
 @pytest.mark.parametrize("method", [methods.auto(), methods.asvrg()], ids=["auto", "asvrg"])
 def test_reverse_mode_stores_states_not_steps_or_copies_of_X(method):
     case = random_case(n=5000, d=60)
@@ -249,6 +302,7 @@ def test_reverse_mode_stores_states_not_steps_or_copies_of_X(method):
     assert stored(20) - stored(10) <= 10 * sum(leaf.size for leaf in jax.tree.leaves(state))
 
 
+@slow
 @pytest.mark.parametrize("n", [N, 5000], ids=["all rows", "sampled"])
 def test_a_run_has_the_gradient_of_its_output_from_the_first_epoch(n):
     case = random_case(n=n, l2=0.01, intercept=True)
@@ -264,6 +318,7 @@ def test_a_run_has_the_gradient_of_its_output_from_the_first_epoch(n):
         np.testing.assert_allclose(both(np.zeros(2))[1], differences, rtol=0.02, err_msg=epochs)
 
 
+@slow
 def test_the_derivative_at_edge_weights_of_zero_is_from_above():
     case = random_case("squared", edge_weights=np.array([0, 0, 1.0, 0, 0]), strength=0.1)
 

@@ -50,10 +50,12 @@ def test_other_patterns(case):
     assert 0 < np.count_nonzero(assert_polished(case, atol=1e-5).y) < case.matrix().shape[0]
 
 
+@pytest.mark.slow
 def test_a_published_method_is_polished_too():
     assert_polished(CASE, jadmm.solve(CASE.problem(), methods.svrg()))
 
 
+@pytest.mark.slow
 def test_rare_levels_of_a_factor_on_sampled_rows():
     edges, rng = np.array(list(itertools.combinations(range(8), 2))), np.random.default_rng(1)
     shares = np.geomspace(1, 3e-3, 8)
@@ -92,7 +94,7 @@ def test_a_solution_that_was_stored_without_the_field_is_not_polished():
     assert jax.tree.structure(old) == jax.tree.structure(solution)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [pytest.param(np.float64, marks=pytest.mark.slow), np.float32])
 def test_the_derivative_at_a_vertex_of_a_linear_programme(dtype):
     """Row 0 is fitted exactly and x[1] is held at 0, so x[0] = targets[0] / X[0, 0]."""
     X, targets = dtype([[1.25, 1.0], [-0.5, 2.0], [-0.1, 0.5]]), dtype([1.5, -1.0, 0.1])
@@ -104,6 +106,7 @@ def test_the_derivative_at_a_vertex_of_a_linear_programme(dtype):
     assert_allclose(jax.jit(jax.grad(total))(targets), [0.8, 0, 0], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_at_and_beside_a_kink():
     # f = |x - t|^2 / 4 with l2 = 0.5, so x is t shrunk by 2 strength, and halved.
     def size(strength):

@@ -34,7 +34,7 @@ class Linear(NamedTuple):
 
 
 def shared_step(problem: Problem, system: Linear, aim: Array) -> Step:
-    """`Pattern.step`, with an error that may be inf."""
+    """Solves the system as `Pattern.step` does. The error is inf if the lanes share nothing."""
     return if_shared(_together, _none, problem, system, jnp.asarray(aim, system.a.dtype))
 
 

@@ -25,7 +25,8 @@ from ..._problem import Problem
 from ..._problem.structure import is_tall
 from ...losses._kinked import is_kinked
 from ..report import Pool, Report
-from .multiplier import Change, Multiplier
+from ..systems import Change
+from .multiplier import Multiplier
 from .repair import Repair, Slopes
 from .risk_sets import RiskSlopes
 
@@ -69,7 +70,7 @@ def bound(problem: Problem, report: Report, enough: Array, pool: Pool | None = N
 
 
 class _Dual(NamedTuple):
-    """A dual point but for e."""
+    """A candidate for a dual point, which misses its equation by the residual e."""
 
     change: Change  # of q and u
     r: Array

@@ -1,6 +1,7 @@
-"""The certificate's steps 2 and 3, which do not read X."""
+"""Steps 2 and 3 of the duality bound, which place what is left of a residual and do not read X.
 
-from typing import NamedTuple
+`bound` lists the steps, and e is the residual X^T r + q + A^T u of the dual point.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,17 +10,7 @@ from ..._base.settings import ROUNDING_UNITS
 from ..._linalg import divide, dot, epsilon, total
 from ..._problem import Point, Problem
 from ...losses._kinked import is_kinked
-from ...operators._entrywise import single_entry_rows
-
-
-class Change(NamedTuple):
-    """Step 1's solution. V can be huge, so its term is summed along with v."""
-
-    v: Array
-    dual: Array  # V A v
-
-    def plus(self, other: "Change") -> "Change":
-        return Change(self.v + other.v, self.dual + other.dual)
+from ..systems import Change, SingleEntryRows
 
 
 class Multiplier:
@@ -44,13 +35,14 @@ class Multiplier:
         terms = jnp.sqrt(2 * jnp.abs(f) * diagonal) + entries.map(jnp.abs).rmatvec(jnp.abs(self.u))
         self.noise = ROUNDING_UNITS * epsilon(x) * terms
         # A row with a single entry can take its column's e without touching the others.
-        self.single = jnp.where(single_entry_rows(problem.padded_A, x), self.radius**2, 0)
-        self.capacity = entries.squares_rmatvec(self.single)
+        self.single = SingleEntryRows.of(problem.padded_A, self.radius**2, x)
 
     def feasible(self, u: Array) -> Array:
+        """The nearest multiplier to u at which the conjugate of h is finite."""
         return -self.penalty.project(self.problem.subgradient(u)) / self.B
 
     def room(self, change: Change) -> Array:
+        """How far each multiplier can still move after this change, before it meets a bound."""
         s = self.problem.subgradient(self.u - change.dual)
         return jnp.abs(self.penalty.room(s) / self.B)
 
@@ -59,7 +51,7 @@ class Multiplier:
         return 0.0 if self.problem.is_composite else dot(jnp.abs(u), self.violation)
 
     def gap(self, u: Array) -> Array:
-        """h(y) + h*(s) - s.y for s = -B^T u, and what is `hidden`."""
+        """The Fenchel-Young gap h(y) + h*(s) - s.y at s = -B^T u, plus what is `hidden`."""
         s = self.problem.subgradient(u)
         gap = self.h + self.penalty.conjugate_inside(s) - dot(s, self.y)
         return jnp.abs(gap + self.hidden(u))
@@ -73,7 +65,7 @@ class Multiplier:
         share = jnp.minimum(divide(budget, jnp.abs(self.h), 1), jnp.sqrt(divide(budget, self.size)))
         share = divide(budget, self.size) if first_order else share
         by_ridge = jnp.sqrt(2 * self.ridge * budget / len(self.x))
-        placed = jnp.maximum(share * jnp.sqrt(self.capacity), by_ridge)
+        placed = jnp.maximum(share * jnp.sqrt(self.single.capacity), by_ridge)
         return jnp.maximum(placed, self.noise / ROUNDING_UNITS)
 
     def with_right_signs(self, change: Change, e: Array) -> tuple[Change, Array]:
@@ -85,15 +77,20 @@ class Multiplier:
         return change._replace(dual=dual), e + self.problem.padded_A.rmatvec(change.dual - dual)
 
     def finished(self, change: Change, e: Array) -> tuple[Array, Array]:
-        """The factor on the whole dual point, and the gaps of h and the ridge: inf if e stays."""
+        """Places e, and gives the factor that makes the dual point feasible and the gap it leaves.
+
+        That is the gap of h and the ridge. It is inf if some of e has nowhere to go.
+        """
         problem, x, ridge = self.problem, self.x, self.ridge
         rounding = jnp.clip(e, -self.noise, self.noise)
         e = e - rounding
         # The ridge takes e_j at the cost e_j^2 / (2 l2), and the rows at h |e_j| / radius at most.
-        cheaper = len(x) * jnp.abs(e) * jnp.sqrt(self.capacity) <= 2 * ridge * jnp.abs(self.h)
+        cheaper = len(x) * jnp.abs(e) * jnp.sqrt(self.single.capacity) <= 2 * ridge * jnp.abs(
+            self.h
+        )
         to_ridge = jnp.where((ridge > 0) & cheaper, e, 0)
-        to_rows = self.single * problem.padded_A.matvec(divide(e - to_ridge, self.capacity))
-        left = jnp.where(self.capacity == 0, e - to_ridge, 0)
+        to_rows = self.single.spread(e - to_ridge)
+        left = jnp.where(self.single.capacity == 0, e - to_ridge, 0)
         u, left = self._on_bounds(self.u - change.dual - to_rows, left)
         scale = 1 / jnp.maximum(self.penalty.gauge(problem.subgradient(u)), 1)
         q_error = scale * (ridge * (x - change.v) - to_ridge) - ridge * x
@@ -102,12 +99,10 @@ class Multiplier:
         return scale, self.gap(scale * u) + total(by_column)
 
     def _on_bounds(self, u: Array, e: Array) -> tuple[Array, Array]:
-        """u and e after a constraint's single-entry rows take e, if their signs allow it."""
+        """Moves e into the multipliers u of a constraint's bounds, if their signs allow it."""
         if not self.penalty.is_constraint:
             return u, e
-        A = self.problem.padded_A
-        rows = (single_entry_rows(A, self.x) & (self.radius == 0)).astype(u.dtype)
-        squares = A.entries(u.dtype).squares_rmatvec(rows)
-        new = u - rows * A.matvec(divide(e, squares))
+        bounds = SingleEntryRows.of(self.problem.padded_A, self.radius == 0, self.x)
+        new = u - bounds.spread(e)
         right = ((new == u) | (new == self.feasible(new))).all()
-        return jnp.where(right, new, u), jnp.where(right & (squares > 0), 0, e)
+        return jnp.where(right, new, u), jnp.where(right & (bounds.capacity > 0), 0, e)

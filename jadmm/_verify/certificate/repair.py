@@ -11,7 +11,6 @@ from ..._kkt import Beta
 from ..._kkt.base import BETA_DIGITS
 from ..._kkt.beta import groups_of, most_anisotropy
 from ..._linalg import divide, epsilon, largest
-from ..._linalg.krylov import factored_cg
 from ..._problem import Problem
 from ..._problem.structure import is_tall
 from ...losses import Loss
@@ -19,10 +18,11 @@ from ...losses._cox import Cox
 from ...losses._curvature import RowCurvature
 from ...losses._linear import LinearLoss
 from ..report import Pool, Report, decrement
-from .multiplier import Change, Multiplier
+from ..systems import Change, solve_weighted
+from .multiplier import Multiplier
 from .risk_sets import RiskSlopes
 
-# The share of the bound aimed at that may go to placing e.
+# Placing the residual that step 1 leaves may cost this share of the bound that is aimed at.
 PLACING_SHARE = 0.25
 # A point whose gap is guessed above this may be too far off for a linear repair to help.
 FAR = 1e-5
@@ -41,7 +41,7 @@ class Slopes(NamedTuple):
 
     @staticmethod
     def of(loss: Loss, report: Report, rows: Array | None) -> "Slopes | RiskSlopes":
-        """The given rows, or all."""
+        """The slopes of the given `rows`, or of all the rows if that is None."""
         if isinstance(loss, Cox):
             return RiskSlopes(loss.curvature(report.snapshot, 0.0), report.snapshot.value)
         assert isinstance(loss, LinearLoss)
@@ -54,17 +54,18 @@ class Slopes(NamedTuple):
         return Slopes(_room(loss, predictions), share, others, is_tall(loss))
 
     def averaged(self, pool: Pool) -> "Slopes":
-        """With the mean of the lanes' room."""
+        """These slopes with each row's room averaged over the lanes of a `vmap`."""
         return self._replace(
             curvature=self.curvature.replace(W=pool.mean(self.curvature.W)), lean=False
         )
 
     @property
     def first(self) -> Array:
+        """The slopes at the report's point, from which the repair starts."""
         return self.curvature.loss.slopes(self.curvature.predictions)
 
     def with_room_at(self, r: Array) -> "Slopes":
-        """Without the rows whose slopes have used over half their room to get to r."""
+        """These slopes, with no room left for a row that used over half of it to get to r."""
         loss = self.curvature.loss
         if self.lean:  # tied to r, nothing is computed ahead of the loop and held
             t, targets, _ = lax.optimization_barrier((self.curvature.predictions, loss.targets, r))
@@ -131,7 +132,11 @@ class Repair:
         self.allowed = self._with_intercept(multiplier.allowance(budget, first_order=partial))
 
     def _with_intercept(self, allowed: Array) -> Array:
-        """The slopes take the intercept's e, which adds to each column's. It may use half."""
+        """The allowed residual, with the intercepts' entries raised as far as the columns permit.
+
+        The slopes absorb an intercept's residual, which adds to that of each column. It may use up
+        half of their allowance.
+        """
         d, diagonal = self.problem.loss.dim, self.hessian.diagonal
         if d == len(allowed):
             return allowed
@@ -143,7 +148,10 @@ class Repair:
         return largest(divide(e, self.allowed, 2 * jnp.sign(e)))
 
     def _weights(self, change: Change, stuck: Array) -> Beta:
-        """V. If the last round was `stuck`, multipliers on their bounds move too."""
+        """The weights V of A's rows, which are large where a multiplier has room to move.
+
+        If the last round was `stuck`, multipliers on their bounds move too.
+        """
         problem, multiplier, eps = self.problem, self.multiplier, epsilon(self.guess)
         # With V = room^2 / gap, a repair that costs no more than the gap stays feasible (Dikin).
         # The second term keeps the system regular, and costs about the gap where it is needed.
@@ -160,7 +168,7 @@ class Repair:
         return Beta.turned(groups, multiplier.u, along, across)
 
     def step(self, curvature: Any, change: Change, e: Array, stuck: Array, wanted: Array) -> Change:
-        """v and V A v for the residual e, by conjugate gradients. Zeros unless it is `wanted`."""
+        """The change that removes the residual e, or zeros if it is not `wanted`."""
         A, V = self.problem.padded_A, self.hessian.admitted(self._weights(change, stuck))
         # Where x is not unique, rounding would otherwise send v far along the flat directions.
         scale = self.slopes.diagonal if isinstance(self.slopes, RiskSlopes) else self.hessian.scale
@@ -170,10 +178,11 @@ class Repair:
         def progress(_: Change, left: Array) -> tuple[Array, Array]:
             return (excess := self.excess(left)), excess <= 1
 
-        return factored_cg(
-            lambda v: Change(v, V.times(A.matvec(v))),
-            lambda step: curvature.matvec(step.v) + damping * step.v + A.rmatvec(step.dual),
-            self.hessian.factor(self.problem, V, self.slopes.share).solve,
+        return solve_weighted(
+            lambda v: curvature.matvec(v) + damping * v,
+            A,
+            V,
+            self.hessian.factor(self.problem, V, self.slopes.share),
             e,
             progress,
             jnp.where(wanted, min(KRYLOV_STEPS, 2 * len(e) + 8), 0).astype(np.int32),

@@ -6,10 +6,10 @@ from jax import Array
 from ..._base.settings import KRYLOV_STEPS
 from ..._kkt import Beta
 from ..._linalg import divide, epsilon, largest, root
-from ..._linalg.krylov import conjugate_gradients
 from ..._problem import Point, Problem
 from ...operators._entrywise import magnitudes_times, squares_times
 from ..report import Report
+from ..systems import Change, solve_weighted
 
 # The factor on Newton's estimate of the error, which holds only to second order.
 NEWTON_MARGIN = 100.0
@@ -41,8 +41,8 @@ def residuals(problem: Problem, report: Report) -> tuple[Array, ...]:
 
     Vectors of forces are measured by |g|^2 = sum_j g_j^2 / H_jj, which has the objective's units.
     """
-    (x, y, u), snapshot, _, diagonal, metric, _ = report
-    assert metric is not None
+    (x, y, u), snapshot, _, diagonal, hessian, _ = report
+    assert hessian is not None
     loss, A, eps = problem.loss, problem.padded_A, epsilon(x)
     Ax = A.matvec(x)
     h = problem.penalty_value(Ax, y)
@@ -66,19 +66,15 @@ def residuals(problem: Problem, report: Report) -> tuple[Array, ...]:
 
     # A small gradient proves little where the curvature is small too, so take a Newton step.
     curvature = loss.curvature(snapshot, eps)
-    V = jnp.minimum(divide(objective, Ax @ Ax, jnp.inf), metric.natural_beta(A))
-    V = ABSORPTION * V
+    V = jnp.minimum(divide(objective, Ax @ Ax, jnp.inf), hessian.natural_beta(A))
+    weights, most = Beta.of(ABSORPTION * V), min(KRYLOV_STEPS, 4 * len(x) + 8)
 
-    def progress(v: Array, left: Array) -> tuple[Array, Array]:
-        return -(residual @ v), left @ (left / diagonal) <= eps * residual @ (residual / diagonal)
+    def progress(step: Change, left: Array) -> tuple[Array, Array]:
+        solved = left @ (left / diagonal) <= eps * residual @ (residual / diagonal)
+        return -(residual @ step.v), solved
 
-    v, _ = conjugate_gradients(
-        lambda v: curvature.matvec(v) + A.rmatvec(V * A.matvec(v)),
-        metric.factor(problem, Beta.of(V)).solve,
-        residual,
-        progress,
-        min(KRYLOV_STEPS, 4 * len(x) + 8),
-    )
-    newton = jnp.abs(residual @ v) / 2
+    factor = hessian.factor(problem, weights)
+    change, _ = solve_weighted(curvature.matvec, A, weights, factor, residual, progress, most)
+    newton = jnp.abs(residual @ change.v) / 2
     error = NEWTON_MARGIN * newton + gain + problem.slack(Ax, y, u) + 4 * eps * jnp.abs(h)
     return x_residual, y_residual, newton - eps * force, error

@@ -20,6 +20,7 @@ from ..report import Report
 
 
 def default_tol(dtype: Any) -> float:
+    """The relative gap at which a solve in this dtype stops, unless it is given another."""
     return 1e-6 if dtype == np.float64 else 1e-4
 
 
@@ -108,6 +109,7 @@ class ZeroLevels(NamedTuple):
 
 
 def zero_levels(problem: Problem, report: Report, unexplained: Array) -> ZeroLevels:
+    """The levels at the report's point, for a loss whose `zero_scale` is `unexplained`."""
     (x, y, _), diagonal, eps = report.point, report.diagonal, epsilon(unexplained)
     unit = ROUNDING_UNITS * eps
     # Where x is large and cancels, rounding blurs real differences, so the level has a cap.

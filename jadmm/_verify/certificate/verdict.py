@@ -18,12 +18,16 @@ VIOLATION_DIGITS = 1 / 3
 
 
 class Estimate(NamedTuple):
+    """A cheap guess at a point's gap, which is made after every epoch."""
+
     objective: Array
     gap: Array  # it can be far too small, so it only says when the real test is worth its cost
     infeasibility: Array
 
 
 class Verdict(NamedTuple):
+    """The outcome of the stopping test at a point."""
+
     objective: Array
     gap: Array  # the larger of the relative error and the infeasibility; at least eps
     floor: Array  # a lower bound on the optimum, or minus infinity
@@ -43,6 +47,7 @@ class Test(NamedTuple):
         return bound.stride(self.problem)
 
     def estimate(self, report: Report) -> Estimate:
+        """Guesses the gap from the method's own decrement, with no pass over X."""
         problem, (x, y, dual) = self.problem, report.point
         Ax = problem.padded_A.matvec(x)
         objective = report.snapshot.value + problem.penalty_value(Ax, y)
@@ -73,6 +78,7 @@ class Test(NamedTuple):
         return jnp.where(possible, level, -jnp.inf)
 
     def verdict(self, report: Report, tol: Array, pool: Pool | None = None) -> Verdict:
+        """Bounds the gap, and stops tightening the bound once it is below tol."""
         problem, (x, y, _), eps = self.problem, report.point, epsilon(tol)
         report, f = _with_slopes(problem, report), report.snapshot.value
         h = problem.penalty_value(problem.padded_A.matvec(x), y)
@@ -132,4 +138,5 @@ def _with_slopes(problem: Problem, report: Report) -> Report:
 
 
 def test_for(problem: Problem) -> Test:
+    """The stopping test of a centred problem."""
     return Test(problem, rounding.zero_scale(problem.loss))

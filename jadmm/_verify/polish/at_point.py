@@ -1,4 +1,4 @@
-"""The split problem, its landings and its pattern at the point of a report."""
+"""Reads the pattern at a point from the report that a method or a stored solution gives."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,7 +20,7 @@ def scale_of(report: Report) -> Array:
 
 
 def size_at(problem: Problem, report: Report) -> Array:
-    """That of the objective's terms."""
+    """The typical size of the objective's terms, which sets the scale of rounding."""
     size = jnp.abs(report.snapshot.value) + jnp.abs(problem.penalty.value(report.point.y))
     return jnp.maximum(size, epsilon(size) ** 2 * dot(scale_of(report), report.point.x**2))
 
@@ -34,6 +34,7 @@ def split_at(problem: Problem, report: Report, softened: Array) -> Split:
 
 
 def landings_at(split: Split, report: Report, units: list[Units]) -> list[Landing]:
+    """For each term, the report's argument and subgradient made to agree, and the held rows."""
     contacts = split.contacts(report.point, report.snapshot, report.smoothing)
     given = zip(split.terms, contacts, units, strict=True)
     return [landed(term.h, contact, own) for term, contact, own in given]
@@ -42,7 +43,10 @@ def landings_at(split: Split, report: Report, units: list[Units]) -> list[Landin
 def pattern_at(
     split: Split, report: Report, from_above: bool = False
 ) -> tuple[Pattern, list[Contact]]:
-    """The pattern without its factor, and its contacts. See `_empty_rows_freed`."""
+    """The pattern without its factor, and each term's argument and subgradient.
+
+    With `from_above`, a row of A whose weight is 0 counts as the limit of a small positive weight.
+    """
     problem, scale, hessian = split.problem, scale_of(report), report.metric
     assert hessian is not None
     units = units_of(split, report.point.x, size_at(problem, report), scale)

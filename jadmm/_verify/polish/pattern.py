@@ -30,9 +30,9 @@ from ...losses._kinked import kinked_loss
 from .rows import Landing, ProxJacobian, Units, prox_jacobian
 from .terms import Split
 
-# The factor is damped by this share of the digits, so that it has one where x is not unique.
+# The Hessian is damped by eps to this power, so that it has a factor where x is not unique.
 DAMPING_DIGITS = 2 / 3
-# A solve to full accuracy aims at this share of the digits, and takes this many steps at most.
+# A solve to full accuracy aims at an error of eps to this power, in this many steps at most.
 AIM_DIGITS, MOST_STEPS = 2 / 3, 4000
 # Conjugate gradients stop, whatever the aim, once their energy is eps to this power. They would go
 # on to steps that are all rounding, and can then leave the solution without a sign in the residual.
@@ -43,6 +43,8 @@ KINK_DIGITS = 1 / 3
 
 
 class Step(NamedTuple):
+    """An approximate solution of the linear system on a pattern."""
+
     dx: Array
     ds: list[Array]
     error: Array  # relative to the right side
@@ -73,7 +75,7 @@ class Pattern(NamedTuple):
 
     split: Split
     rows: list[ProxJacobian]
-    natural: list[Array]
+    natural: list[Array]  # the problem's curvature along each row, which gives errors their size
     product: Map  # with the smooth part's Hessian
     scale: Array  # about that Hessian's diagonal, which gives forces their size
     factor: Factor | None = None
@@ -87,7 +89,7 @@ class Pattern(NamedTuple):
         hessian: Hessian,
         scale: Array,
     ) -> "Pattern":
-        """The pattern without its factor."""
+        """The pattern at these landings, without its factor."""
         problem = split.problem
         on_chain = isinstance(hessian, SparseHessian) and hessian.is_chain(problem)
         limits = hessian.beta_limit(problem) if on_chain else None, epsilon(scale) ** -KINK_DIGITS
@@ -159,7 +161,7 @@ class Pattern(NamedTuple):
         )
 
     def _preconditioned(self, a: Array, pulls: list[Array]) -> tuple[Array, list[Array]]:
-        """v = K^-1 (a + G^T pulls), and G v."""
+        """Solves K v = a + G^T pulls with the factor, and gives v and G v."""
         assert self.factor is not None
         first, *others = self.split.terms
         a = sum((term.rmatvec(own) for term, own in zip(others, pulls[1:], strict=True)), a)

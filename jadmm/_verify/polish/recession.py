@@ -18,7 +18,7 @@ from ...losses._families import Huber
 from ...losses._kinked import is_kinked
 from ...losses._labels import HuberHinge
 from ...losses._linear import LinearLoss
-from ...operators._entrywise import single_entry_rows
+from ..systems import SingleEntryRows
 from .terms import Split
 
 # A change counts as none if it is below this share of the one that it is compared with.
@@ -35,8 +35,7 @@ def can_recede(loss: Loss) -> bool:
 def has_loose_entry(split: Split, x: Array, penalised: Array) -> Array:
     """Whether an entry of x could have run off: neither the ridge nor a row of its own stops it."""
     loss, A = split.problem.loss, split.problem.padded_A
-    rows = (penalised & single_entry_rows(A, x)).astype(x.dtype)
-    loose = (loss.ridge == 0) & (A.entries(x.dtype).squares_rmatvec(rows) == 0)
+    loose = (loss.ridge == 0) & (SingleEntryRows.of(A, penalised, x).capacity == 0)
     # An intercept is on the scale of the predictions, and so its own size tells.
     far = (jnp.arange(len(x)) < loss.dim) | (jnp.exp(-jnp.abs(x)) < epsilon(x) ** 0.5)
     return (loose & far).any()

@@ -38,13 +38,16 @@ FAR_OFF = 1e3
 # A step is rounding if its square, in the objective's units, is below eps to this power. Its gain
 # is then far below the objective's last digit.
 ROUNDING_POWER = 1.25
-# A step is solved to this relative error at most, and never to under this share of rounding.
+# Conjugate gradients reach a relative error of 10% at least, and stop once their error is 1% of the
+# rounding error.
 ROUGHEST, FINEST = 0.1, 0.01
 # A y that lands within this share of its step from a kink was headed for it.
 NEAR_SHARE = 1e-2
 
 
 class Polished(NamedTuple):
+    """The outcome of the polish."""
+
     report: Report  # of the polished point if it is `verified`, and otherwise of the method's own
     verified: Array
     factor: Factor  # of that point's pattern
@@ -63,7 +66,7 @@ class _Round(NamedTuple):
     next: _Trial
     verified: Array
     giving_up: Array  # whether the next round is to go back to the method's point
-    probing: Array  # whether it is to look for a direction of recession from the verified point
+    probing: Array  # whether the next round is to look for a direction of recession
     done: Array
     least: Array  # the least square of an error so far
     counts: Array  # rounds, idle rounds, and steps of conjugate gradients
@@ -107,7 +110,7 @@ def polish(
 ) -> Polished:
     """Polishes the report's point if that is `wanted`, in `budget` steps of conjugate gradients.
 
-    `by_matrix`, the report has the exact Hessian at its point, which then serves every round.
+    With `by_matrix`, the report has the exact Hessian at its point, which then serves every round.
     """
     hessian, scale, size = report.metric, scale_of(report), size_at(problem, report)
     assert hessian is not None

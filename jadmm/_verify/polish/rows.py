@@ -1,4 +1,8 @@
-"""Which rows a term holds, and its prox linearised there. Only the prox of h is used."""
+"""The active set of a term, and the Jacobian of its prox there.
+
+A row is *held* if h keeps its y at a kink or a bound while its subgradient s moves, and *free*
+otherwise. A free row is *bent* if h has curvature along it.
+"""
 
 from typing import NamedTuple
 
@@ -17,10 +21,10 @@ from ...penalties import Penalty
 from ...penalties._norms import Norm
 from .terms import Contact, Split
 
-# A row's weight, over its natural one, takes this share of the digits. That of a row which h bends
-# multiplies a difference that keeps the rest. That of a row held alone multiplies an exact 1.
+# A row's weight sigma is its natural one over eps to these powers. A held row of a separable h can
+# take the second, larger one, because its I - J is exactly 1.
 BENT_DIGITS, HELD_DIGITS = 1 / 2, 2 / 3
-# A held row whose multiplier has no room keeps the weight less this share of the digits.
+# A held row whose multiplier is near its bound has its weight cut, by eps to this power at most.
 CRAMPED_DIGITS = 1 / 4
 # A prox that couples its entries, as by an SVD, has this many times the rounding of one entry's.
 COUPLED_ROUNDING = 8
@@ -37,7 +41,7 @@ class Units(NamedTuple):
 
 
 def units_of(split: Split, x: Array, size: Array, scale: Array) -> list[Units]:
-    """For an objective of this `size`, and a Hessian whose diagonal is about `scale`."""
+    """Each term's units at x, for an objective of this `size` and a Hessian's diagonal `scale`."""
     problem, term, unit = split.problem, split.terms[0], ROUNDING_UNITS * epsilon(x)
     zero, factor = (
         jnp.zeros(problem.y_size, x.dtype),
@@ -69,6 +73,8 @@ def units_of(split: Split, x: Array, size: Array, scale: Array) -> list[Units]:
 
 
 class Landing(NamedTuple):
+    """A point on the graph of h's subgradient, and the rows that h holds there."""
+
     contact: Contact
     held: Array  # the rows whose y does not move with the argument of the prox
     consistent: Array  # whether the pair was on the graph of h's subgradient already, to rounding
@@ -133,7 +139,10 @@ class ProxJacobian(NamedTuple):
 
 
 def prox_jacobian(h: Penalty, landing: Landing, units: Units, limit: float | None) -> ProxJacobian:
-    """`limit` replaces the usual factor on the natural weight of a row that is held alone."""
+    """Chooses the weights sigma, and linearises the prox with them.
+
+    `limit` replaces the usual ratio of sigma to the natural weight, on a separable h's held rows.
+    """
     (y, s), held, eps = landing.contact, landing.held, epsilon(landing.contact.y)
     bent, alone = eps**-BENT_DIGITS, is_entrywise(h)
     share = jnp.ones_like(s)
@@ -148,9 +157,11 @@ def prox_jacobian(h: Penalty, landing: Landing, units: Units, limit: float | Non
     balanced = jnp.where(ratio > 0, jnp.minimum(units.balanced, ratio), units.balanced)
     weights = units.natural
     if not (alone or isinstance(h, Norm)):
-        # The rounding of sigma (I - J) must not swamp the curvature of the block's softest row.
-        softest = -h.block_max(-jnp.where(held, weights, units.own))
-        weights = jnp.clip(ratio, softest, weights)
+        # sigma must exceed h's curvature, which is about that ratio. Any more, and its rounding
+        # would swamp the curvature of the block's softest row.
+        stiffest = h.block_max(jnp.where(held, 0, units.own))
+        softest = -h.block_max(-jnp.where(held, jnp.inf, units.own))
+        weights = jnp.where(whole, weights, jnp.clip(ratio, softest, stiffest))
     # J does not couple a held row to the rest of its block, so that row can have its own weight.
     weights = bent * weights
     sigma = jnp.where(held, units.own * jnp.where(whole, most * share, bent), weights)

@@ -25,7 +25,7 @@ class Contact(NamedTuple):
 
 
 class Term(Pytree):
-    """h(w) at w = scale (G x - c)."""
+    """One term h(w) of the objective, at w = scale (G x - c)."""
 
     h: Penalty
     G: Any
@@ -45,7 +45,7 @@ class Term(Pytree):
         return self.G.rmatvec(self.scaled(s))
 
 
-class Kinks(Penalty):
+class KinkPenalty(Penalty):
     """The rows of a loss with a kink, each with the slope low + p for a share p in [0, 1].
 
     A row whose share is inside lies at the distance `compliance` p - `anchor` from its kink. Both
@@ -80,7 +80,7 @@ class Kinks(Penalty):
 
 
 class Softening(NamedTuple):
-    """`Kinks.compliance` and `Kinks.anchor`."""
+    """The linearised smoothing of a kink, as the two fields of `KinkPenalty` with these names."""
 
     compliance: Array
     anchor: Array
@@ -96,7 +96,7 @@ class Softening(NamedTuple):
 
 
 class Split(NamedTuple):
-    """A centred problem whose B is diagonal. The penalty's term comes first."""
+    """A centred problem with a diagonal B, as a smooth part and terms. The penalty comes first."""
 
     problem: Problem
     terms: tuple[Term, ...]
@@ -114,7 +114,7 @@ class Split(NamedTuple):
         loss = kinked_loss(problem.loss)
         assert isinstance(loss.family, Kinked)
         ones, c = jnp.ones_like(loss.targets), -loss.distances(jnp.zeros_like(loss.targets))
-        kinks = Kinks(
+        kinks = KinkPenalty(
             loss.weigh(ones), loss.family.low(loss.targets) * ones, *(softening or (0 * c, 0 * c))
         )
         return Split(problem, (penalty, Term(kinks, loss.design, c, None)), softening)
@@ -146,13 +146,14 @@ class Split(NamedTuple):
         )
 
     def arguments(self, snapshot: Snapshot) -> list[Array]:
-        """Each term's w, with no pass over X."""
+        """Each term's argument w at the snapshot, with no pass over X."""
         found = [self.terms[0].at(snapshot.x)]
         if self.is_kinked:
             found.append(kinked_loss(self.problem.loss).distances(snapshot.predictions))
         return found
 
     def adjoint(self, values: list[Array]) -> Array:
+        """The sum over the terms of G^T times each one's values."""
         first, *rest = (term.rmatvec(s) for term, s in zip(self.terms, values, strict=True))
         return sum(rest, first)
 
@@ -170,10 +171,10 @@ class Split(NamedTuple):
         ]
 
     def smoothing(self, contacts: list[Contact], old: Smoothing | None) -> Smoothing | None:
-        """The inverse of `contacts` for the rows' slopes."""
+        """The smoothing that stores the rows' slopes in these contacts, at the `old` width."""
         if old is None:
             return None
         kinks = self.terms[1].h
-        assert isinstance(kinks, Kinks)
+        assert isinstance(kinks, KinkPenalty)
         p = jnp.clip(divide(contacts[1].s, kinks.weights) - kinks.low, 0, 1)
         return old._replace(shares=jnp.stack([p, 1 - p]))
