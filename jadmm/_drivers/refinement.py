@@ -137,7 +137,8 @@ def _misfit(term: Term, rows: ProxJacobian, move: Array, ds: Array, sizes: Array
     along_held, unit = stiff(total), ROUNDING_UNITS * epsilon(ds)
     # Rows that depend on each other cannot all be rid of their rounding.
     blur = unit * jnp.where(rows.held, sizes, block_size(sizes) + block_size(pull))
-    along_free = _beyond(total - along_held, unit * block_size(pull))
+    forces = block_size(ds) + rows.balanced * block_size(move)
+    along_free = _beyond(total - along_held, unit * forces / weights)
     return _Misfit(
         _beyond(along_held, blur), weights * along_free, 2 * along_free, weights * bending
     )
