@@ -25,6 +25,7 @@ from ._padding import working_dtype
 from ._penalty import Penalty
 from ._separation import MOST_NAMES, unbounded
 from ._units import Columns
+from ._zeroing import least_strength
 
 FORMATS: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
@@ -200,7 +201,7 @@ class GraphGuided(BaseEstimator, ABC):
         factors = self._penalty_factors()[owners]
         standardized = numeric & switch(self.standardize, "standardize")
         columns = Columns(X.astype(dtype, copy=False), standardized, factors, settings.pop("l2"))
-        scaled, rows = placed(columns, sample_weight)
+        scaled, rows = placed(columns, sample_weight, loss)
 
         graph = self._graph(data, starts, numeric)
         unpenalised = np.isin(owners, self._places(self.unpenalised, "unpenalised"))
@@ -336,7 +337,7 @@ class OneStrength(GraphGuided):
         model.warn_if_short([fits])
         if not fits.coef.any():
             with precision_for(data.X):
-                least = model.zeroing_strength(weights, fusion, (1, 1))
+                least = least_strength(model, weights, fusion)
             warnings.warn(_all_zero(l1, least), UserWarning, stacklevel=3)
         return self
 

@@ -1,6 +1,7 @@
 """Chooses l1 and the fusion by cross-validation, or by a criterion that needs no folds."""
 
 import copy
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
@@ -10,12 +11,15 @@ from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter
 
-from .._base.settings import ROUNDING_UNITS
+from .._base.settings import MEMORY_ENTRIES, ROUNDING_UNITS
 from .._data import inputs
+from .._drivers.sweep import sweep
 from ..selection._choice import mean_and_error, one_se_place
+from ..selection._folds import USUAL_FOLDS
 from . import _scoring
 from ._base import Data, GraphGuided, precision_for, setting
 from ._model import Fits, Model
+from ._zeroing import first_strength
 
 BY_FOLDS = ["cv", "one_se"]
 CRITERIA = [*BY_FOLDS, "aic", "bic", "loo"]
@@ -97,9 +101,7 @@ class CrossValidated(GraphGuided):
                 folds, scorer = self._folds_and_scorer(model, data, weighted, groups, params)
             else:
                 model.check_criterion(self.criterion)
-            l1s = self._strengths(
-                model, weights, fusions, 1 if self.standardize else len(folds) + 1
-            )
+            l1s = self._strengths(model, weights, fusions, len(folds))
             lanes = np.tile(l1s, len(fusions)), np.repeat(fusions, len(l1s))
             *by_fold, fits = self._fits(model, data, folds, weights, lanes)
             model.warn_if_short([*by_fold, fits])
@@ -195,6 +197,13 @@ class CrossValidated(GraphGuided):
         splitter = check_cv(self.cv, labels, classifier=labels is not None)
         stratified = labels is not None and isinstance(splitter, _scoring.STRATIFIED)
         targets = labels if stratified else self._scorer_targets(y)[0]
+        if hasattr(splitter, "get_n_splits"):
+            count, most = splitter.get_n_splits(X, targets, **keywords), MEMORY_ENTRIES // len(y)
+            if count > (most := max(most, USUAL_FOLDS)):
+                raise ValueError(
+                    f"cv gives {count:,} folds, each with a weight for all {len(y):,} rows, and "
+                    f'the limit is {most:,}. Use fewer folds; criterion="loo" needs none'
+                )
         folds = []
         for train, test in splitter.split(X, targets, **keywords):
             if weights[train := rows[train]].any() and weights[test := rows[test]].any():
@@ -207,14 +216,22 @@ class CrossValidated(GraphGuided):
         return self._weights(y, weights * np.bincount(train, minlength=len(y)))
 
     def _strengths(
-        self, model: Model, weights: np.ndarray, fusions: np.ndarray, sweeps: int
+        self, model: Model, weights: np.ndarray, fusions: np.ndarray, folds: int
     ) -> np.ndarray:
-        if np.ndim(self.l1s):
-            return np.sort(_listed(self.l1s, "l1s"))[::-1].copy()
-        count, ratio = inputs.count(self.l1s, "l1s"), setting(self.ratio, "ratio")
+        given = _listed(self.l1s, "l1s") if np.ndim(self.l1s) else None
+        count = inputs.count(self.l1s, "l1s") if given is None else len(given)
+        most = inspect.signature(sweep).parameters["max_lanes"].default
+        if (fits := (folds + 1) * len(fusions) * count * len(model.targets)) > most:
+            raise ValueError(
+                f"cv, l1s and fusion ask for {fits:,} fits, and the limit is {most:,}. Use fewer "
+                "folds or a coarser grid"
+            )
+        if given is not None:
+            return np.sort(given)[::-1].copy()
+        ratio = setting(self.ratio, "ratio")
         if not 0 < ratio < 1:
             raise ValueError(f"ratio must be positive and below 1; found {ratio}")
-        first = model.first_strength(weights, fusions, (sweeps, len(fusions) * count))
+        first = first_strength(model, weights, fusions)
         return first * ratio ** np.linspace(0, 1, count)
 
     def _lane(

@@ -16,19 +16,15 @@ from .._solution import Solution, Status
 from ._graph import Graph, joined
 from ._losses import HostLoss, RowLoss
 from ._null import Null
-from ._padding import padded, padded_edges, padded_rows, padded_targets
+from ._padding import on_device, padded, padded_edges
 from ._penalty import Penalty
 from ._units import Columns, Scaled
-from ._zeroing import zeroing_strength
 
 ADVICE = {
     Status.MAX_EPOCHS: "Raise max_epochs. If the classes are separable, raise l1 or l2.",
     Status.STALLED: "The precision is used up: raise tol, scale the columns or pass float64.",
     Status.DIVERGED: "The numbers overflowed: scale the columns and the targets.",
 }
-
-# In a search for an l1 that leaves no penalty: the factor between two tries, and the most tries.
-LEAP, TRIES = 30.0, 8
 
 Start = dict[str, np.ndarray]
 
@@ -58,11 +54,11 @@ class Fits(NamedTuple):
         return {name: np.array(self.solution.state[name]) for name in ("x", "y", "dual")}
 
 
-def placed(columns: Columns, weights: np.ndarray) -> tuple[Scaled, Rows]:
+def placed(columns: Columns, weights: np.ndarray, loss: HostLoss) -> tuple[Scaled, Rows]:
     """The columns in the solver's units: on the host, and padded on the device."""
     scaled = columns.scaled(weights)
     try:
-        return scaled, padded_rows(scaled.X)
+        return scaled, on_device(scaled.X, pad_rows=not isinstance(loss, RowLoss))
     except ValueError as error:
         raise ValueError(f"{error}. The estimators take no NaN or inf") from None
 
@@ -89,65 +85,20 @@ class Model(NamedTuple):
 
     def standardised_on(self, weights: np.ndarray) -> "Model":
         """The same model, with the columns' deviations taken under other weights of the rows."""
-        scaled, rows = placed(self.columns, weights)
+        scaled, rows = placed(self.columns, weights, self.loss)
         return self._replace(scaled=scaled, rows=rows)
 
-    def zeroing_strength(self, weights: np.ndarray, fusion: float, lanes: tuple[int, int]) -> float:
-        """The least l1 at which the penalty is zero at the optimum.
-
-        Where the loss has many slopes at that fit, as the hinge has, it is an upper bound.
-        """
-        gradients = np.hstack([null.gradient(self.X) for null in self.nulls(weights)]).T
-        gradients *= self.scaled.stretch
-        zeroed, penalty = self.penalty.zeroed(fusion), self.penalty
-        if not zeroed.all():  # the fit of the other columns has no closed form
-            gradients = self._solved_gradients(weights, fusion, lanes, gradients)
-        parts = penalty.graph, penalty.on_columns(fusion), fusion, self.positive & zeroed
-        return max(zeroing_strength(gradient, *parts) for gradient in gradients)
-
-    def first_strength(
-        self, weights: np.ndarray, fusions: np.ndarray, lanes: tuple[int, int]
-    ) -> float:
-        """An l1 at which the penalty is zero for every fusion; if any l1 will do, 1.
-
-        `lanes` is the (F, S) of the sweep that will follow.
-        """
-        least = {fusions.min(), min(fusions[fusions > 0], default=0)}
-        # A percent above the least, so that rounding keeps no coefficient.
-        return 1.01 * max(self.zeroing_strength(weights, own, lanes) for own in least) or 1.0
-
-    def _solved_gradients(
-        self, weights: np.ndarray, fusion: float, lanes: tuple[int, int], rough: np.ndarray
-    ) -> np.ndarray:
-        """(T k, d): the loss's gradient where the penalty is zero, from the multipliers there.
-
-        One lane would do, but a sweep of the coming shape compiles no second program.
-        """
-        graph, columns = self.penalty.graph, self.penalty.on_columns(fusion) * ~self.penalty.first
-        unit = np.concatenate([np.full(len(graph.edges), fusion), columns])
-        costs = unit * np.concatenate([np.abs(graph.weights), np.ones(len(columns))])
-        if not costs.any():
-            return 0 * rough
-        touched = (columns > 0) | np.isin(np.arange(len(columns)), graph.edges)
-        l1 = 2 * np.abs(rough[:, touched]).sum(axis=1).max() / costs[costs > 0].min() or 1.0
-        everywhere = np.broadcast_to(weights, (lanes[0], len(weights)))
-        for attempt in range(TRIES):
-            l1s = np.full(lanes[1], l1 * LEAP**attempt)
-            found = self._sweep(everywhere, l1s, np.full(lanes[1], fusion), None)
-            y, dual = (self._by_term(field, found)[0, 0] for field in (found.y, found.dual))
-            if not y[:, costs > 0].any():
-                break
-        # The bounds' multipliers are left out where they hold a set that could move as one.
-        on_edges, on_columns = np.split(np.hstack(dual), [len(graph.edges)])
-        on_columns = on_columns * (self.scaled.stretch * self.penalty.zeroed(fusion))[:, None]
-        return -(graph.pulls(on_edges * bool(fusion), len(columns)) + on_columns).T
+    def terms(self, weights: np.ndarray, l1: float, fusion: float) -> tuple[np.ndarray, np.ndarray]:
+        """The penalty's terms at one optimum and their multipliers, both (T, E + d, k)."""
+        found = self._sweep(weights[None], np.array([l1]), np.array([fusion]), None)
+        return self._by_term(found.y, found)[0, 0], self._by_term(found.dual, found)[0, 0]
 
     def fit(
         self, weights: np.ndarray, l1s: np.ndarray, fusions: np.ndarray, start: Start | None = None
     ) -> Fits:
         """The optimum for each row of `weights`, (F, n), and each l1 with its fusion, both (S,).
 
-        With `start`, the sweep begins there, or at the null fits if its shapes do not match.
+        The sweep begins at `start`, if that is finite and has the right shapes.
         """
         d, k = self.X.shape[1], self._outputs
         found = self._sweep(weights, l1s, fusions, start)
@@ -237,20 +188,26 @@ class Model(NamedTuple):
     def _sweep(
         self, weights: np.ndarray, l1s: np.ndarray, fusions: np.ndarray, start: Start | None
     ) -> Solution:
-        labels, strengths = self.targets[..., 0], self._strengths(l1s, fusions)
-        problem, n = self._problem(self.targets[0], weights[-1]), self.rows.shape[0]
-        targets = padded_targets(labels, self.X, n) if len(labels) > 1 else None
-        if start is not None:
-            lanes = len(weights), len(strengths), *([] if targets is None else [len(targets)])
-            start = self._fitting(start, lanes, strengths.shape[1], weights[-1])
+        strengths, problem = (
+            self._strengths(l1s, fusions),
+            self._problem(self.targets[0], weights[-1]),
+        )
+        targets = self.targets[..., 0] if len(self.targets) > 1 else None
         options: dict[str, Any] = {"tol": self.tol, "max_epochs": self.max_epochs}
-        options |= {} if start is None else {"init": start}
+        lanes = len(weights), len(l1s), *([] if targets is None else [len(targets)])
+        sizes = {"x": problem.loss.size, "y": problem.y_size, "dual": problem.y_size}
+        if start and all(
+            start[name].shape == (*lanes, size) and np.isfinite(start[name]).all()
+            for name, size in sizes.items()
+        ):
+            options["init"] = {name: start[name].astype(self.rows.dtype) for name in sizes}
+        weights = padded(weights, self.rows.shape[0])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", _solution.ConvergenceWarning)
-            return sweep(problem, strengths, targets=targets, weights=padded(weights, n), **options)
+            return sweep(problem, strengths, targets=targets, weights=weights, **options)
 
     def _strengths(self, l1s: np.ndarray, fusions: np.ndarray) -> np.ndarray:
-        """(S, q): one for each entry of the solver's y."""
+        """(S, q): the strength of each entry of the solver's y."""
         on_edges = np.repeat(fusions[:, None], len(self._padded_graph.edges), axis=1)
         on_columns = self.penalty.on_columns(fusions) / self.scaled.stretch
         padding = np.full((len(l1s), self.rows.shape[1] - self.X.shape[1]), self.penalty.idle)
@@ -270,23 +227,10 @@ class Model(NamedTuple):
             A = operators.per_output(A, k) if k > 1 else A
         return Problem(self._loss(y, weights), penalties.l1(1.0, **bounds), A)
 
-    def _fitting(self, start: Start, lanes: tuple[int, ...], q: int, weights: np.ndarray) -> Start:
-        """`start` if it suits the sweep, and else the null fits, so that both run one program."""
-        k, dtype = self._outputs, self.rows.dtype
-        sizes = {"x": (self.rows.shape[1] + self.fit_intercept) * k, "y": q, "dual": q}
-        cold = {name: np.zeros((*lanes, size), dtype) for name, size in sizes.items()}
-        suits = (start[name].shape == cold[name].shape for name in cold)
-        if start and all(suits) and all(np.isfinite(array).all() for array in start.values()):
-            return {name: array.astype(dtype) for name, array in start.items()}
-        if self.fit_intercept:
-            nulls = np.stack([null.intercept for null in self.nulls(weights)])
-            cold["x"][..., -k:] = padded(nulls, int(np.prod(lanes[2:])), 0, "edge")
-        return cold
-
     def _by_lane(self, field: Any, found: Solution) -> np.ndarray:
         """The field with the leading axes (F, S, T). A sweep for one target lacks the last."""
         array = np.asarray(field)
-        return array[:, :, : len(self.targets)] if found.status.ndim == 3 else array[:, :, None]
+        return array if found.status.ndim == 3 else array[:, :, None]
 
     def _by_term(self, field: Any, found: Solution) -> np.ndarray:
         """y or the multipliers as (F, S, T, E + d, k), without the padding."""

@@ -1,4 +1,4 @@
-"""The best fit with no coefficients, in NumPy. The grid begins at it, as does a warm start."""
+"""The best fit with no coefficients, on the host. The grid of strengths begins at it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +12,7 @@ from ._losses import HostLoss, RowLoss
 
 @dataclass
 class Null:
-    """For one linear model with k outputs."""
+    """The fit of the intercepts alone, for one linear model with k outputs."""
 
     loss: HostLoss
     rows: np.ndarray  # the m rows that have weight: the loss may overflow on the others
@@ -23,7 +23,7 @@ class Null:
 
     @cached_property
     def intercept(self) -> np.ndarray:
-        """(k,). Classes of equal weight get equal ones."""
+        """(k,): the best intercepts. Classes of equal weight get equal ones."""
         if self.fit_intercept and isinstance(self.loss, RowLoss):
             return self.loss.best_constant(self.y, self.weights, self.offset)
         return np.zeros(self.loss.outputs(self.y))

@@ -27,7 +27,10 @@ def summary(
     graph: Graph,
     outputs: dict[str, Any],
 ) -> Any:
-    """For (K, d) coefficients, in the user's units and the penalty's. `outputs` labels the K."""
+    """The table of (K, d) coefficients, which `penalised` has in the penalty's units.
+
+    `outputs` holds the name and the values of a first column that labels the K rows, if any.
+    """
     pd = inputs.optional("pandas", "sklearn")
     columns, levels = zip(*owners * len(coef), strict=True)
     table: dict[str, Any] = {

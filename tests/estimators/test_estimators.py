@@ -60,16 +60,17 @@ def test_svm_in_float32_without_an_intercept_on_an_X_too_large_to_pad(monkeypatc
     assert model.coef_.dtype == np.float32 and not hasattr(model, "predict_proba")
 
 
-def test_sparse_samples_of_different_sizes_share_a_program():
+@pytest.mark.slow
+def test_sparse_samples_of_different_sizes_share_a_program(caplog):
     wide = scipy.sparse.random_array((500, 200), density=0.025, rng=0, format="csr")
     targets = wide[:, :5].sum(axis=1) + 0.1 * np.random.default_rng(1).normal(size=500)
     model = GraphGuidedRegressor(1e-3, graph=EDGES).fit(wide, targets)
     assert_optimal(model, wide.toarray(), targets)
-    assert wide.shape == (500, 200)
-    assert _padding.padded_rows(np.ones((60, 401))).shape == (64, 401)  # it stays flat
-    rows = [_padding.padded_rows(part) for part in (wide, wide[:-7])]
-    first, second = (vars(jax.tree.map(np.shape, part)) for part in rows)
-    assert rows[0].is_sparse and first == second
+    assert wide.shape == (500, 200) and _padding.on_device(wide, False).is_sparse
+    assert _padding.on_device(np.ones((60, 401)), True).shape == (64, 401)  # it stays flat
+    with jax.log_compiles():
+        model.fit(wide[:-7], targets[:-7])
+    assert [line for line in caplog.messages if line.startswith("Compiling")] == []
 
 
 def test_every_way_to_give_a_graph():

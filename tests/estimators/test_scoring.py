@@ -5,7 +5,7 @@ import pytest
 from sklearn import config_context
 from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.metrics import log_loss, make_scorer, mean_squared_error
-from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, cross_validate
+from sklearn.model_selection import GroupKFold, KFold, LeavePOut, StratifiedKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 
 from jadmm.estimators import (
@@ -94,6 +94,8 @@ SURVIVAL = np.c_[np.minimum(ROWS + 1, 40), ROWS < 39]  # in the order of time
         (searched(scoring=["r2", "max_error"]), Y, "one scorer or its name"),
         (searched(scoring="best"), Y, "not a valid scoring"),
         (searched(cv=GroupKFold(2)), Y, "groups"),
+        (searched(cv=LeavePOut(6)), Y, "622,614,630 folds.*limit is 1,491,308"),
+        (GraphGuidedRegressorCV(10**9), Y, "6,000,000,000 fits, and the limit is 1,000,000"),
         (
             searched(loss="cox", cv=KFold(2), scoring=GraphGuidedRegressorCV.score),
             SURVIVAL,
