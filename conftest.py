@@ -32,6 +32,7 @@ gc.set_threshold(100_000)  # tracing makes many small objects, and few cycles
 # The tests that get the marker `extras`, by a pattern in their id.
 EXTRAS = [
     r"test_host\.py",
+    r"estimators/test_(tables|scoring|separation)\.py",
     r"test_plot\.py",
     r"test_own_file\.py",
     r"check_estimator\[GraphGuidedClassifierCV",

@@ -22,8 +22,8 @@ from ._graph import Graph, check_learnable, given_graph, learned_graph, unweight
 from ._losses import HostLoss, RowLoss
 from ._model import ConvergenceWarning, Fits, Model, placed
 from ._padding import working_dtype
-from ._penalty import Penalty
-from ._separation import MOST_NAMES, unbounded
+from ._penalty import Penalty, checked_factors
+from ._separation import no_optimum, unbounded
 from ._units import Columns
 from ._zeroing import least_strength
 
@@ -62,7 +62,7 @@ class GraphGuided(BaseEstimator, ABC):
     graph_alpha: float
     tol: float | None
     max_epochs: int
-    # What a pickle from an earlier release lacks.
+    # Defaults for the attributes that a pickle from an earlier release lacks.
     _has_offset = False
     _levels: Mapping[int, list[Any]] = MappingProxyType({})
     _penalised: np.ndarray | None = None
@@ -98,23 +98,7 @@ class GraphGuided(BaseEstimator, ABC):
 
     def _penalty_factors(self) -> np.ndarray:
         """One factor for each of X's columns. It is 0 for those in `unpenalised`."""
-        d, name = self.n_features_in_, "penalty_factors"
-        given, factors = as_pandas(self.penalty_factors, name), np.ones(d)
-        if hasattr(given, "iloc") and any(isinstance(key, str) for key in given.index):
-            given = dict(given)  # a Series need not list the names in X's order
-        if isinstance(given, Mapping):
-            for j, factor in _factors.by_place(given, name, d, self._names).items():
-                factors[j] = setting(factor, f"{name} for column {_factors.label(j, self._names)}")
-        elif given is not None:
-            values = np.asarray(inputs.numbers(given, name), float)
-            if values.shape != (d,):
-                raise ValueError(
-                    f"{name} must be a dict, or have shape ({d},): one number for each column of "
-                    f"X, where a factor is one column. Found shape {values.shape}"
-                )
-            for j in np.flatnonzero(~(values >= 0) | np.isinf(values)):
-                setting(values[j], f"{name} for column {_factors.label(j, self._names)}")
-            factors[:] = values
+        factors = checked_factors(self.penalty_factors, self.n_features_in_, self._names)
         factors[self._places(self.unpenalised, "unpenalised")] = 0
         return factors
 
@@ -139,6 +123,7 @@ class GraphGuided(BaseEstimator, ABC):
         return _factors.encoded(table, self._levels, self._names)[0], edges
 
     def _checked(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
+        """Checks `fit`'s arguments, and records X's column names and levels."""
         if not (self.factors is None or isinstance(self.factors, Mapping)):
             raise TypeError(
                 f"factors must be None, or a dict from columns to {_factors.KINDS}; "
@@ -179,6 +164,7 @@ class GraphGuided(BaseEstimator, ABC):
         return Data(X, y, weights, offset, level_edges)
 
     def _model(self, data: Data) -> Model:
+        """Checks the parameters, records the graph, and builds what every fit to `data` shares."""
         (X, y, sample_weight, offset, _), dtype = data, working_dtype(data.X)
         settings: dict[str, Any] = {
             "l2": setting(self.l2, "l2"),
@@ -230,7 +216,7 @@ class GraphGuided(BaseEstimator, ABC):
         return Graph(edges, np.pad(weights, (0, len(edges) - len(weights)), constant_values=1))
 
     def _keep(self, fits: Fits, lane: tuple[int, int], data: Data, weights: np.ndarray) -> None:
-        """Takes on one fit, which was made with these weights."""
+        """Sets the fitted attributes from one lane, which was fitted with these weights."""
         self.coef_, self.intercept_ = self._shaped(fits.coef[lane], fits.intercept[lane])
         self._penalised = fits.penalised[lane].copy() if self.standardize else None
         self.n_iter_ = int(fits.epochs[lane])
@@ -239,18 +225,8 @@ class GraphGuided(BaseEstimator, ABC):
         self, model: Model, weights: np.ndarray, l1: float, fusion: float
     ) -> None:
         """Warns of the coefficients in `coef_` that have no finite optimum."""
-        if not (places := unbounded(model, np.atleast_2d(self.coef_), weights, l1, fusion)):
-            return
-        names = ", ".join(map(repr, self.coef_names_[places[:MOST_NAMES]]))
-        names += f" and {len(places) - MOST_NAMES} more" if len(places) > MOST_NAMES else ""
-        subject = "coefficient of {} has" if len(places) == 1 else "coefficients of {} have"
-        warnings.warn(
-            f"the {subject.format(names)} no finite optimum: the data are separated, so the loss "
-            "falls without end in a direction that no penalty holds, and coef_ shows only where "
-            "the solver stopped. Penalise, drop or merge what is named",
-            ConvergenceWarning,
-            stacklevel=4,
-        )
+        if places := unbounded(model, np.atleast_2d(self.coef_), weights, l1, fusion):
+            warnings.warn(no_optimum(self.coef_names_[places]), ConvergenceWarning, stacklevel=4)
 
     def _predictions(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
@@ -364,12 +340,14 @@ def setting(value: Any, name: str) -> float:
 
 
 def switch(value: Any, name: str) -> bool:
+    """A boolean argument. Other values are refused, since "no" would count as true."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False; found {value!r}")
     return bool(value)
 
 
 def checked_weights(sample_weight: Any, n: int) -> np.ndarray:
+    """(n,): weights that are finite, at least 0 and not all 0. None gives ones."""
     if sample_weight is None or np.isscalar(sample_weight):
         sample_weight = np.full(n, 1 if sample_weight is None else sample_weight)
     weights = np.array(inputs.vector(sample_weight, "sample_weight", n, "row"), float)

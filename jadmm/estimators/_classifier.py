@@ -184,7 +184,7 @@ class GraphGuidedClassifier(OneStrength, Classifier):
 
 
 class GraphGuidedClassifierCV(CrossValidated, Classifier):
-    """`GraphGuidedClassifier` with l1 chosen by cross-validation, from one sweep.
+    """`GraphGuidedClassifier` with l1 chosen by cross-validation.
 
     The arguments and attributes that are not listed here are `GraphGuidedClassifier`'s.
 

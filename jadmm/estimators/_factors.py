@@ -23,6 +23,7 @@ Levels = Mapping[int, list[Any]]
 
 
 def is_frame(X: Any) -> bool:
+    """Whether X is a pandas DataFrame, as every table is after `as_pandas`."""
     return hasattr(X, "iloc") and hasattr(X, "columns")
 
 
@@ -265,6 +266,7 @@ def _column(table: Any, j: int) -> Any:
 
 
 def label(j: int, names: np.ndarray | None) -> str:
+    """What a message calls column j."""
     return str(j) if names is None else repr(names[j])
 
 

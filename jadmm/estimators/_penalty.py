@@ -1,11 +1,40 @@
 """What the l1 penalty does to each coefficient and to each edge."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from .._data import inputs
+from .._data.tables import as_pandas
+from ._factors import by_place, label
 from ._graph import Graph, joined
+
+
+def checked_factors(given: Any, d: int, names: np.ndarray | None) -> np.ndarray:
+    """`penalty_factors` as a new array with one number for each of X's d columns."""
+
+    def checked(factor: Any, j: int) -> float:
+        inputs.non_negative(factor, f"penalty_factors for column {label(j, names)}")
+        return float(factor)
+
+    given, factors = as_pandas(given, "penalty_factors"), np.ones(d)
+    if hasattr(given, "iloc") and any(isinstance(key, str) for key in given.index):
+        given = dict(given)  # a Series need not list the names in X's order
+    if isinstance(given, Mapping):
+        for j, factor in by_place(given, "penalty_factors", d, names).items():
+            factors[j] = checked(factor, j)
+    elif given is not None:
+        factors = np.array(inputs.numbers(given, "penalty_factors"), float)
+        if factors.shape != (d,):
+            raise ValueError(
+                f"penalty_factors must be a dict, or have shape ({d},): one number for each "
+                f"column of X, where a factor is one column. Found shape {factors.shape}"
+            )
+        if bad := inputs.first_where(~np.isfinite(factors) | (factors < 0)):
+            checked(factors[bad], *bad)
+    return factors
 
 
 class Penalty(NamedTuple):

@@ -60,6 +60,18 @@ def unbounded(
     return list(places)
 
 
+def no_optimum(names: np.ndarray) -> str:
+    """The warning for the coefficients with these names."""
+    shown = ", ".join(map(repr, names[:MOST_NAMES]))
+    shown += f" and {len(names) - MOST_NAMES} more" if len(names) > MOST_NAMES else ""
+    subject = f"coefficient of {shown} has" if len(names) == 1 else f"coefficients of {shown} have"
+    return (
+        f"the {subject} no finite optimum: the data are separated, so the loss falls without end "
+        "in a direction that no penalty holds, and coef_ shows only where the solver stopped. "
+        "Penalise, drop or merge what is named"
+    )
+
+
 def _unpenalised_directions(model: Model, l1: float, fusion: float) -> scipy.sparse.csc_array:
     """(d, m): a basis, in X's units, of the directions that neither penalty nor bound holds."""
     basis = model.penalty.flat_directions(l1, fusion)
@@ -116,7 +128,8 @@ class _Cone(NamedTuple):
 
         Where the separation is complete, any other column can join in, and is not to blame.
         """
-        left, found = list(range(self.Z.shape[1])), []  # type: list[int], list[int]
+        left = list(range(self.Z.shape[1]))
+        found: list[int] = []
         while left and (sizes := self.projection(left)).any():
             ranked = [left[m] for m in np.argsort(-sizes, kind="stable") if sizes[m]]
             if len(found) >= MOST_NAMES:
