@@ -155,9 +155,15 @@ class CrossValidated(GraphGuided):
         fusions: np.ndarray,
     ) -> tuple[int, int]:
         """The chosen fusion's and l1's places, from arrays of shape (fusions, l1s)."""
+        if self.criterion not in BY_FOLDS and not np.isfinite(mean).any():
+            raise ValueError(
+                f'criterion="{self.criterion}" is not finite at any strength: each fit has failed, '
+                'or all but interpolates the data. Try larger l1s, or criterion="cv"'
+            )
         if np.isnan(mean).all():
-            cause = "check scoring" if self.criterion in BY_FOLDS else 'use criterion="cv"'
-            raise ValueError(f"every strength's mean score is NaN; {cause}")
+            raise ValueError(
+                "every strength's mean score is NaN; check scoring and the folds' sizes"
+            )
         u, s = max(np.argwhere(best).tolist(), key=lambda p: (l1s[p[1]], fusions[p[0]]))
         if self.criterion == "one_se":
             s = int(one_se_place(mean[u], error[u], [l1s])[0])

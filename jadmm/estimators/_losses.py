@@ -89,7 +89,7 @@ class RowLoss(HostLoss):
 class KinkedLoss(RowLoss):
     """A loss with a kink where t equals y."""
 
-    has_likelihood = has_row_curvature = False
+    has_row_curvature = False
 
     def slope(self, t: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         kink = np.abs(t - y) <= 2 * np.spacing(np.abs(y).max())  # offset + (y - offset) rounds
@@ -111,7 +111,6 @@ class Squared(RowLoss):
 class Huber(RowLoss):
     name = "huber"
     family_type = _families.Huber
-    has_likelihood = False
     delta: float
 
     def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
@@ -197,6 +196,7 @@ class HuberHinge(RowLoss):
 class Hinge(KinkedLoss):
     name = "hinge"
     family_type = _kinked.Hinge
+    has_likelihood = False
 
     def best_constant(self, y: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
         return np.sign(odds(y, weights) - 1)

@@ -179,9 +179,9 @@ class Model(NamedTuple):
             own = self._problem(y, weights), jax.tree.map(operator.itemgetter(lanes), found)
             is_loo = kind == "loo"
             values.append(
-                selection.leave_one_out(*own)
+                selection.leave_one_out(*own, require_polished=False)
                 if is_loo
-                else selection.information_criterion(*own, kind)
+                else selection.information_criterion(*own, kind, require_polished=False)
             )
         return np.sum(values, axis=0, dtype=float)
 

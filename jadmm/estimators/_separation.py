@@ -21,6 +21,7 @@ from scipy.optimize import nnls
 from .._base.settings import COPY_ENTRIES, ROUNDING_UNITS
 from ._losses import HostLoss, Multinomial, RowLoss
 from ._model import Model
+from ._survival import Outcomes
 from ._units import divided
 
 # The most unknowns in a projection, whose cost grows with their cube: about a second for these.
@@ -216,12 +217,10 @@ def _highest_at_risk(y: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     In the order of stratum and time, a row is at risk over one run of places. Two blocks whose
     length is a power of two cover that run, and each block hands its best row to its two halves.
     """
-    times, events = y[:, 0], y[:, 1] > 0
-    entry, strata = y[:, 2:].T if y.shape[1] > 2 else (np.full(len(y), -1.0), np.zeros(len(y)))
-    ranks = np.unique(np.r_[entry, times], return_inverse=True)[1].reshape(2, -1)
-    entered, ended = strata.astype(np.int64) * 2 * len(y) + ranks
+    outcomes = Outcomes(*y.T)
+    (entered, ended), events = outcomes.keys(), outcomes.events > 0
     places = np.unique(ended)
-    first, stop = np.searchsorted(places, [entered, ended], side="right")
+    first, stop = np.searchsorted(places, entered), np.searchsorted(places, ended) + 1
     levels = np.frexp(stop - first)[1] - 1
 
     def highest(scores: np.ndarray) -> np.ndarray:

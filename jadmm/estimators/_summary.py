@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._data import inputs
+from ..selection._clusters import cluster_numbers
 from ._factors import Levels
-from ._graph import Graph, joined
+from ._graph import Graph
 
 
 def entries(levels: Levels, d: int, names: np.ndarray | None) -> list[tuple[Any, Any]]:
@@ -37,13 +38,7 @@ def summary(
         name: np.repeat(labels, len(owners)) for name, labels in outputs.items()
     }
     table |= {"column": columns, "level": pd.Series(levels, dtype=object)}
-    clusters = np.concatenate([_clusters(w, graph) for w in penalised])
+    fused = graph.differences(penalised.T).T == 0
+    pairs = zip(fused, penalised == 0, strict=True)
+    clusters = np.concatenate([cluster_numbers(graph.edges, *pair) for pair in pairs])
     return pd.DataFrame(table | {"coefficient": coef.ravel(), "cluster": clusters})
-
-
-def _clusters(w: np.ndarray, graph: Graph) -> np.ndarray:
-    """As `selection.clusters` numbers them. A fitted estimator keeps no problem to give to it."""
-    sets = joined(graph.edges[graph.differences(w[:, None])[:, 0] == 0], len(w))
-    numbers = np.full(len(w), -1)
-    numbers[w != 0] = np.unique(sets[w != 0], return_inverse=True)[1]
-    return numbers

@@ -25,7 +25,7 @@ def named(estimator):
         GraphGuidedRegressor(),
         pytest.param(GraphGuidedClassifier(), marks=pytest.mark.slow),
         pytest.param(GraphGuidedRegressorCV([0.1, 0.01], cv=2), marks=pytest.mark.slow),
-        GraphGuidedClassifierCV([0.1, 0.01], cv=2),
+        pytest.param(GraphGuidedClassifierCV([0.1, 0.01], cv=2), marks=pytest.mark.slow),
     ],
     ids=named,
 )

@@ -70,10 +70,24 @@ def test_leave_one_out_is_near_true_refits():
     ("options", "message"),
     [
         ({"criterion": "gcv"}, "criterion must be one of.*found 'gcv'"),
-        ({"criterion": "bic", "loss": "huber"}, 'with a likelihood; found loss="huber"'),
         ({"criterion": "loo", "loss": "quantile"}, 'with curvature.*found loss="quantile"'),
     ],
 )
 def test_bad_input(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         GraphGuidedRegressorCV(**options).fit(X, NOISY)
+
+
+def test_a_loss_without_a_likelihood_has_no_bic():
+    with pytest.raises(ValueError, match='with a likelihood; found loss="hinge"'):
+        GraphGuidedClassifierCV(criterion="bic", loss="hinge").fit(X, LABELS)
+
+
+def test_bic_passes_over_the_fits_that_interpolate():
+    wide = np.random.default_rng(0).normal(size=(20, 32))
+    model = GraphGuidedRegressorCV(graph=None, criterion="bic")
+    model.fit(wide, 3 * wide[:, 0] + np.random.default_rng(1).normal(size=20))
+    assert np.count_nonzero(model.coef_path_[-1]) >= 18 and model.scores_[0, -1] == -np.inf
+    assert model.coef_[0] > 1 and np.count_nonzero(model.coef_) <= 10
+    with pytest.raises(ValueError, match="not finite at any strength"):
+        model.set_params(l1s=[1e-3]).fit(wide, np.random.default_rng(1).normal(size=20))

@@ -142,9 +142,9 @@ def test_default_grid_starts_where_the_coefficients_vanish():
 def test_other_rows_columns_folds_strengths_and_classes_compile_nothing(caplog):
     GraphGuidedClassifierCV(2, graph=EDGES, cv=2).fit(X, Y > 1)
     with jax.log_compiles():
-        GraphGuidedClassifier().fit(X[:20, :4], LABELS[:20])
+        GraphGuidedClassifier().fit(X[:30, :4], LABELS[:30])
         options = {"fusion": [0, 1], "sparsity": 0, "standardize": True}
-        GraphGuidedClassifierCV(3, graph=EDGES[:2], cv=3, **options).fit(X[:70, :5], Y[:70] > 1)
+        GraphGuidedClassifierCV(3, graph=EDGES[:2], cv=3, **options).fit(X[:70, :5], NOISY[:70] > 1)
     assert [line for line in caplog.messages if line.startswith("Compiling")] == []
 
 
@@ -224,6 +224,7 @@ def test_bad_input(options, data, message):
         GraphGuidedClassifier(**options).fit(**{"X": X, "y": LABELS} | data)
 
 
+@pytest.mark.slow
 def test_extras_are_imported_on_first_use_and_say_how_to_install_them():
     script = """
 import sys, jadmm
@@ -284,7 +285,7 @@ def test_too_many_columns_to_learn_a_graph_are_refused_before_any_copy(dtype):
 
 
 @pytest.mark.parametrize(("sparsity", "fusion"), [(0.2, 3.0), (0.0, 1.0), (2.0, 0.0)])
-@pytest.mark.parametrize("positive", [False, True])
+@pytest.mark.parametrize("positive", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_sparsity_fusion_and_positive(sparsity, fusion, positive):
     options = {"sparsity": sparsity, "fusion": fusion, "positive": positive}
     model = GraphGuidedRegressor(0.1, graph=EDGES, **options).fit(X, Y)

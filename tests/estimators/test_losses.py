@@ -80,9 +80,9 @@ def test_successes_and_failures_are_shares_weighted_by_their_trials():
 
 def test_held_out_trials_are_scored_by_their_deviance():
     model = GraphGuidedRegressorCV(2, graph=EDGES, loss="binomial", ratio=0.97, cv=2)
-    first, second = model.fit(X, COUNTED).coef_path_
+    first, second = model.fit(X, COUNTED, offset=np.zeros(N)).coef_path_
     assert not first.any() and second.any()
-    model.set_params(l1s=[1e3, 1e2]).fit(X, COUNTED)
+    model.set_params(l1s=[1e3, 1e2]).fit(X, COUNTED, offset=np.zeros(N))
     trials, successes = data.TRIALS[:45], data.SUCCESSES[:45]
     chance = data.SUCCESSES[45:].sum() / data.TRIALS[45:].sum()
     best, fitted = (binom.logpmf(successes, trials, p).sum() for p in (data.SHARES[:45], chance))
@@ -110,10 +110,11 @@ def test_the_softmax_is_optimal():
 
 def test_the_softmax_grid_starts_where_the_coefficients_vanish():
     model = GraphGuidedClassifierCV(2, loss="multinomial", graph=EDGES, ratio=0.97, cv=2)
-    first, second = model.fit(X, LABELS).coef_path_
+    first, second = model.set_params(scoring="neg_log_loss").fit(X, LABELS).coef_path_
     assert not first.any() and second.any()
 
 
+@pytest.mark.slow
 def test_translation_from_scikit_learn():
     """The rows of docs/translation.md."""
     C, total, tight = 0.2, WEIGHTS.sum(), {"tol": 1e-10, "max_iter": 10**4}

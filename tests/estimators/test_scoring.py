@@ -52,8 +52,7 @@ def test_each_fold_is_standardised_on_its_own_training_rows():
 
 
 def test_equal_accuracies_go_to_the_lowest_held_out_loss_and_a_warning_says_so():
-    exposed = np.arange(360) % 2
-    labels = np.random.default_rng(0).random(360) < np.where(exposed, 0.3, 0.02)
+    exposed, labels = ROWS % 2, (ROWS % 8 == 1) | (ROWS == 0)
     model = GraphGuidedClassifierCV([1.0, 0.005], graph=None, cv=2)
     with pytest.warns(UserWarning, match="accuracy cannot tell the chosen fit from a constant"):
         model.fit(exposed[:, None], labels)

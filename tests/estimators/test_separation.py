@@ -23,7 +23,7 @@ def named(X, y, loss="logistic", weights=None, l1=0.0, coef=None, **options):
     classifies = loss in ("logistic", "multinomial", "hinge", "huber_hinge")
     kind = GraphGuidedClassifier if classifies else GraphGuidedRegressor
     estimator = kind(l1, loss=loss, **{"graph": None} | options)
-    y, weights = (y, weights) if classifies else estimator._observed(y, weights)[:2]
+    y, weights = (y, weights) if classifies else estimator._observed(y, weights, None)[:2]
     data = estimator._checked(X, y, weights, None)
     model = estimator._model(data)
     rows = len(model.targets) * model.loss.outputs(model.targets[0])
