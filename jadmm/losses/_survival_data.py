@@ -14,6 +14,7 @@ from jax import lax
 from .._base.pytree import is_traced
 from .._base.settings import ROUNDING_UNITS
 from .._data import inputs
+from .._data.tables import as_pandas
 from ._intervals import Intervals
 from ._risk_sets import RiskSets
 
@@ -193,9 +194,10 @@ def stratum_labels(strata: Any, n: int) -> tuple[list[Any], np.ndarray]:
 
 def _columns(strata: Any, n: int) -> list[np.ndarray]:
     """One array for each column of labels. Columns of different types keep their own."""
-    if (table := _as_table(strata)) is not None:
-        _check_shape(table.shape, n)
-        return [_objects(column.to_list()) for column in table.iter_columns()]
+    strata = as_pandas(strata, "strata")
+    if hasattr(strata, "iloc") and strata.ndim == 2:
+        _check_shape(strata.shape, n)
+        return [_objects(column.tolist()) for _, column in strata.items()]
     is_array = isinstance(strata, np.ndarray | jnp.ndarray) and not strata.dtype.names
     if np.ma.is_masked(strata):
         strata, is_array = strata.tolist(), False  # the masked entries become None
@@ -206,18 +208,6 @@ def _columns(strata: Any, n: int) -> list[np.ndarray]:
             labels = np.column_stack([_objects([row[k] for row in labels]) for k in range(width)])
     _check_shape(labels.shape, n)
     return list(labels.reshape(n, -1).T)
-
-
-def _as_table(strata: Any) -> Any:
-    """The narwhals frame of a table or a series, or None. Without narwhals, NumPy reads those."""
-    if isinstance(strata, np.ndarray | jnp.ndarray | list | tuple):
-        return None
-    try:
-        import narwhals
-    except ImportError:
-        return None
-    table = narwhals.from_native(strata, eager_only=True, pass_through=True)
-    return table if isinstance(table, narwhals.DataFrame) else None
 
 
 def _objects(labels: list[Any]) -> np.ndarray:
