@@ -22,26 +22,58 @@ from .random_problems.reference import Centred, reference
 from .random_problems.structures import FEW, LOSSES, PATHS, structures
 from .random_problems.trials import route
 
-QUICK = [
-    "dense-logistic-l1-graph_guided-intercept",
-    "dense-squared-box-matrix-intercept",
-    "dense-own_squared-l1-identity-intercept",
-    "dense-glm_poisson-l1-graph_guided-intercept-offset",
-    "sparse-huber_hinge-box-identity",
-    "low_rank-squared-l1-graph",
-    "dense-squared-l1-graph_guided-intercept-float32",
-]
+# For each rule of the default, a structure that takes it and the number of draws.
+BY_RULE = {
+    "gram": ("dense-squared-box-matrix-intercept", 25),
+    "dense": ("dense-logistic-l1-graph_guided-intercept", 25),
+    "tall": ("tall-logistic-l1-graph-intercept", 1),
+    "sampled": ("stochastic-logistic-l1-graph_guided-intercept", 3),
+    "sparse": ("chain-glm_huber-l1-differences-float32", 5),
+    "rows": ("sparse_wide-squared-l1-identity-offset", 2),
+    "wide_batches": ("low_rank_stochastic-logistic-l1-identity-intercept", 3),
+    "wide": ("low_rank-squared-l1-graph", 25),
+}
 
 
-@pytest.mark.parametrize("name", QUICK, ids=lambda name: name.removeprefix("dense-"))
-def test_problems_converge_and_never_falsely(name):
-    outcomes = [outcome for seed in range(25) for outcome in trial(Structure.named(name), seed)]
+def assert_draws_converge(name, count):
+    outcomes = [each for seed in range(count) for each in trial(Structure.named(name), seed)]
     assert not [
         o for o in outcomes if o.wrong or o.worse or o.missed or o.status == Status.DIVERGED
     ]
-    assert summary(outcomes)["not compared"] <= 2
+    assert summary(outcomes)["not compared"] <= min(2, count // 2)
+    assert any(each.converged for each in outcomes)
 
 
+@pytest.mark.parametrize("rule", [rule.name for rule in RULES])
+def test_each_rule_converges_and_never_falsely(rule):
+    name, count = BY_RULE[rule]
+    assert route(Structure.named(name)) == (rule,)
+    assert_draws_converge(name, count)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        "dense-own_squared-l1-identity-intercept",
+        "dense-glm_poisson-l1-graph_guided-intercept-offset",
+        "sparse-huber_hinge-box-identity",
+        "dense-squared-l1-graph_guided-intercept-float32",
+    ],
+)
+def test_problems_converge_and_never_falsely(name):
+    assert_draws_converge(name, 25)
+
+
+@pytest.mark.slow
+def test_a_smoothed_hinge_on_raw_and_nearly_square_data():
+    """With a pass over X in only one step of eight, each draw takes about 300 epochs or more."""
+    structure = Structure.named("square-huber_hinge-l1-graph_guided")
+    for outcome in (each for seed in (0, 1) for each in trial(structure, seed, max_epochs=180)):
+        assert outcome.converged and not outcome.wrong, outcome
+
+
+@pytest.mark.slow
 def test_patterns_and_derivatives_are_those_of_the_optimum():
     structure = Structure.named("dense-logistic-l1-graph_guided-intercept")
     findings = [patterns.finding(structure, seed) for seed in range(30, 40)]
@@ -50,12 +82,14 @@ def test_patterns_and_derivatives_are_those_of_the_optimum():
     assert counts["derivatives judged"] >= 5 and counts["polished, %"] == 100
 
 
+@pytest.mark.slow
 def test_a_backward_solve_that_cannot_reach_its_aim_keeps_its_solution():
     structure = Structure.named("trend-squared-l1-trend")
     errors = [patterns.finding(structure, seed).slope_error for seed in (9, 48, 50, 52)]
     assert max(errors) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "dtype", "seeds"),
     [
@@ -71,12 +105,14 @@ def test_derivatives_where_rounding_is_near_a_kink(loss, dtype, seeds):
     assert all(each.converged and each.slope_error <= each.tolerance for each in findings)
 
 
+@pytest.mark.slow
 def test_each_lane_of_a_batch_agrees_with_its_single_solve():
     name = "dense-glm_poisson-l1-identity-intercept"
     lanes = [lane for seed in range(3) for lane in batches.lanes_of(name, seed, polish=True)]
     assert len(lanes) == 3 * batches.LANES and np.all(lanes)
 
 
+@pytest.mark.slow
 def test_fused_columns_of_very_different_scales_in_the_wide_metric():
     for seed in (37, 72, 81):
         case = draw(seed, "squared", "l1", "graph", "dense", False)
@@ -84,6 +120,7 @@ def test_fused_columns_of_very_different_scales_in_the_wide_metric():
         assert outcome.converged and outcome.excess <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "seeds", "solvable"),
     [

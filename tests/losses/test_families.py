@@ -91,20 +91,13 @@ def test_certify_bounds_the_gap_tightly(name):
     )
 
 
-# The grid treats all smooth losses of one prediction alike, so the Poisson's stands for these.
-WITHOUT_GRID = ("tweedie", "glm_huber", "binomial")
-
-
 @pytest.mark.parametrize("name", slow_except(CASES, "glm_poisson"))
 def test_a_sweep_over_the_grid_in_float32_on_sparse_rows(name):
     """Each loss meets the other storage, dtype and driver here, in one program."""
     case = CASES[name]
     targets = case.targets if name == "multinomial" else np.float32(case.targets)
     case = case.but(X=np.float32(case.X * (np.abs(case.X) > 0.5)), targets=targets, sparse=True)
-    if name in WITHOUT_GRID:
-        strengths = np.float32([2, 0.05, 0.01])
-    else:
-        strengths = np.asarray(jadmm.strength_grid(case.problem(), 3, ratio=0.05))
+    strengths = np.asarray(jadmm.strength_grid(case.problem(), 3, ratio=0.05))
     fits = jadmm.sweep(case.problem(), strengths)
     assert fits.x.dtype == np.float32 and not fits.y[0].any() and fits.y[1].any()
     for k, strength in enumerate(strengths):
@@ -141,8 +134,7 @@ def test_the_gamma_needs_no_program_of_its_own():
     assert_solves(case, solution)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["hinge", "quantile"])
+@pytest.mark.parametrize("name", slow_except(["hinge", "quantile"], "hinge"))
 def test_a_kinked_loss_resumes_and_has_a_second_method(name):
     case = CASES[name].but(l2=0.1)
     first = jadmm.solve(case.problem())

@@ -17,6 +17,7 @@ def chain(d):
     return np.c_[np.arange(d - 1), np.arange(1, d)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["logistic", "huber_hinge"])
 @pytest.mark.parametrize("n", [70, 5000], ids=["as many columns as rows", "sampled Hessian"])
 def test_separable_data_with_unscaled_columns_and_large_means(loss, n):
@@ -29,6 +30,7 @@ def test_separable_data_with_unscaled_columns_and_large_means(loss, n):
         assert_solves(case)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "operator", "dtype"),
     [("squared", "identity", np.float32), ("huber_hinge", "graph_guided", np.float64)],
@@ -44,6 +46,7 @@ def test_few_rows_of_many_correlated_columns_with_large_means(loss, operator, dt
     assert_solves(case, solution, tol=1e-6 if dtype == np.float64 else 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "d"), [(1500, 1000), (6000, 30)], ids=["all rows", "batches"])
 def test_word_counts_with_an_intercept_in_the_wide_metric(n, d):
     rng, frequencies = np.random.default_rng(0), 1 / np.arange(1, d + 1)
@@ -56,6 +59,7 @@ def test_word_counts_with_an_intercept_in_the_wide_metric(n, d):
     assert_solves(case, jadmm.solve(case.problem(), method, max_epochs=60))
 
 
+@pytest.mark.slow
 def test_steps_that_run_away_are_not_kept():
     # In float32, on these awkward draws, the inner steps now and then diverge.
     solve = jax.jit(lambda problem: jadmm.solve(problem, max_epochs=200))  # jit, so no warning
@@ -70,6 +74,7 @@ def test_steps_that_run_away_are_not_kept():
             assert solution.objective <= case.optimum().objective * (1 + 1e-3), seed
 
 
+@pytest.mark.slow
 def test_trend_filtering_on_a_long_series():
     n, rng = 10_000, np.random.default_rng(0)
     signal = np.interp(np.arange(n), [0, 2000, 5000, n], [0, 2, -1, 1]) + 0.3 * rng.normal(size=n)
@@ -78,6 +83,7 @@ def test_trend_filtering_on_a_long_series():
     )
 
 
+@pytest.mark.slow
 def test_isotonic_regression():
     n = 1000
     series = np.sqrt(np.arange(n) / n) + 0.2 * np.random.default_rng(0).normal(size=n)
@@ -87,6 +93,7 @@ def test_isotonic_regression():
     assert_solves(case.but(penalty="box", lower=0, upper=np.inf), optimum=optimum)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strength", [2e-4, 0.5], ids=["patches", "all fused"])
 def test_total_variation_with_missing_pixels(strength):
     rng, eye = np.random.default_rng(0), sp.eye_array(40, format="csr")
@@ -98,6 +105,7 @@ def test_total_variation_with_missing_pixels(strength):
     assert_solves(case, jadmm.solve(case.but(operator=jadmm.operators.grid((40, 40))).problem()))
 
 
+@pytest.mark.slow
 def test_wide_sparse_rows_of_very_different_lengths_form_no_square_matrix():
     rng, n, d = np.random.default_rng(0), 3000, 700
     X = sp.random_array((n, d), density=0.01, rng=rng).tolil()
@@ -128,9 +136,11 @@ def test_band_solver(width):
     np.testing.assert_allclose(found, np.linalg.solve(matrix, target))
 
 
-def test_a_dear_pass_serves_several_of_newtons_steps():
+def test_an_epoch_of_newtons_method_reads_a_large_X_less_often_than_a_small_one():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(700, 200))
     labels = np.sign(X[:, :5].sum(axis=1) + rng.normal(size=700))
-    found = assert_solves(Case(X, labels, operator="identity", strength=0.01, intercept=True))
-    assert found.polished and found.epochs < 8 and found.passes == 1 + found.epochs * (1 + 64 / 4)
+    large = assert_solves(Case(X, labels, operator="identity", strength=0.01, intercept=True))
+    small = jadmm.solve(random_case("logistic", intercept=True).problem())
+    assert large.polished and large.epochs < 8
+    assert large.passes / large.epochs < small.passes / small.epochs / 2

@@ -43,6 +43,7 @@ def test_total_variation_on_a_chain_with_holes_takes_two_epochs_at_most(strength
     assert assert_proven(problem, optimum).epochs <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lower", "upper"), [(-np.inf, 0), (0, np.inf), (-1e-3, 2e-3)])
 def test_bounds_on_second_differences(lower, upper):
     b, x = walk(N), cp.Variable(N)
@@ -53,6 +54,7 @@ def test_bounds_on_second_differences(lower, upper):
     assert_proven(jadmm.Problem(loss, penalties.box(lower, upper), A), optimum)
 
 
+@pytest.mark.slow
 def test_a_cubic_trend_that_rounding_keeps_from_a_proof_stalls_early_with_the_right_x():
     n = 20_000
     t, b = np.linspace(-1, 1, n), walk(n)
@@ -67,6 +69,7 @@ def test_a_cubic_trend_that_rounding_keeps_from_a_proof_stalls_early_with_the_ri
     np.testing.assert_allclose(found.x, cubic, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_non_negative_deconvolution():
     rng, lags, x = np.random.default_rng(0), np.arange(-6, 7), cp.Variable(N, nonneg=True)
     X = sp.diags_array(list(np.exp(-(lags**2) / 8)), offsets=lags, shape=(N, N), format="csr")
@@ -91,6 +94,7 @@ def test_isotropic_inpainting(strength):
     assert_proven(jadmm.Problem(losses.squared(X, b), penalty, A), optimum)
 
 
+@pytest.mark.slow
 def test_few_spectra_fused_along_a_chain_in_a_sweep():
     rng, n, d = np.random.default_rng(0), 20, 300
     X = 3 + np.cumsum(rng.normal(size=(n, d)), axis=1) / 10
@@ -113,7 +117,9 @@ PATHS = {
 }
 
 
-@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize(
+    "path", ["signs", *(pytest.param(p, marks=pytest.mark.slow) for p in ("riccati", "fronts"))]
+)
 def test_the_gradient_of_a_short_run_is_that_of_its_output(path):
     (A, penalty), rng = PATHS[path](), np.random.default_rng(0)
     X, probe = sp.eye_array(SIDE**2), rng.normal(size=SIDE**2)
@@ -128,6 +134,7 @@ def test_the_gradient_of_a_short_run_is_that_of_its_output(path):
     assert float(both(0.0)[1]) == pytest.approx(slope, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_an_optimum_on_a_grid_averages_over_fused_regions():
     A, probe = operators.grid((SIDE, SIDE)), np.random.default_rng(0).normal(size=SIDE**2)
 
@@ -143,6 +150,7 @@ def test_the_derivative_of_an_optimum_on_a_grid_averages_over_fused_regions():
     np.testing.assert_allclose(gradient, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_large_fused_regions_on_linearised_rows():
     side, rng = 100, np.random.default_rng(0)
     cells, signal = rng.permutation(side**2).reshape(side, side), rng.normal(size=side**2)

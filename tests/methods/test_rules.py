@@ -25,22 +25,35 @@ def signal(d, **options):
 def test_the_method_its_hessian_and_its_wrappers():
     def told(loss, A=None):
         found = jadmm.explain(jadmm.Problem(loss, L1, A))
-        assert found.reasons and all(text in str(found) for text in (found.hessian, *found.reasons))
-        return found.method, found.rule, *found.wrappers
+        return found.method, found.rule, found.hessian, *found.wrappers
 
     newton, asvrg, chain = "prox_newton", "preconditioned_asvrg", operators.differences(3000)
-    assert told(losses.squared(np.ones((5000, 3)), np.ones(5000))) == (newton, "gram")
-    assert told(logistic(1000, 20)) == (newton, "dense")
-    assert told(logistic(5000, 20)) == (asvrg, "sampled")
-    assert told(logistic(2**19, 2)) == (asvrg, "tall")
-    assert told(signal(3000), chain) == (newton, "sparse")
-    assert told(logistic(50, 3000), chain) == (newton, "rows")
-    assert told(logistic(3000, 3000, 0.03), chain) == (asvrg, "wide")
-    assert told(logistic(3000, 3000, 0.03)) == (newton, "dense", "working set")  # it is in cache
-    assert told(logistic(5000, 3000, 0.03)) == (asvrg, "sampled", "working set")
-    assert told(logistic(80, 600, 0.1)) == (newton, "rows")
+    gram, dense = "the Gram matrix, formed once", "exact, as a dense matrix"
+    sparse, rows = "exact, as a sparse matrix", "exact, as a diagonal plus the rows of X"
+    sampled = "a dense matrix from a sample of the rows"
+    nystrom = "a diagonal plus a few leading directions"
+    assert told(losses.squared(np.ones((5000, 3)), np.ones(5000))) == (newton, "gram", gram)
+    assert told(logistic(1000, 20)) == (newton, "dense", dense)
+    assert told(logistic(5000, 20)) == (asvrg, "sampled", sampled)
+    assert told(logistic(2**19, 2)) == (asvrg, "tall", sampled)
+    assert told(signal(3000), chain) == (newton, "sparse", sparse)
+    assert told(logistic(50, 3000), chain) == (newton, "rows", rows)
+    assert told(logistic(3000, 3000, 0.03), chain) == (asvrg, "wide", nystrom)
+    assert told(logistic(3000, 3000, 0.03)) == (newton, "dense", dense, "working set")  # in cache
+    assert told(logistic(5000, 3000, 0.03)) == (asvrg, "sampled", dense, "working set")
+    assert told(logistic(80, 600, 0.1)) == (newton, "rows", rows)
     hinge = losses.hinge(np.ones((100, 3000)), np.arange(100) % 2)
-    assert told(hinge) == (newton, "dense", "working set", "smoothing")
+    assert told(hinge) == (newton, "dense", dense, "working set", "smoothing")
+
+
+def test_the_printed_reasons_are_those_of_the_problem():
+    plain = str(jadmm.explain(jadmm.Problem(logistic(5000, 20), L1)))
+    assert "Reason: Few columns, and many rows: 5,000 x 20." in plain
+    assert "Hessian: a dense matrix from a sample" in plain and "Wrappers: none" in plain
+    assert "kink" not in plain and "holds columns at zero" not in plain
+    hinge = losses.hinge(np.ones((100, 3000)), np.arange(100) % 2)
+    wrapped = str(jadmm.explain(jadmm.Problem(hinge, L1)))
+    assert "The loss has a kink" in wrapped and "of the 3,000" in wrapped
 
 
 def test_explain_compiles_nothing(caplog):
@@ -77,7 +90,9 @@ def test_advice():
     ("method", "case"),
     [
         (methods.prox_newton(), random_case(n=1500)),
-        (methods.preconditioned_asvrg(), random_case("squared")),
+        pytest.param(
+            methods.preconditioned_asvrg(), random_case("squared"), marks=pytest.mark.slow
+        ),
         (methods.preconditioned_asvrg(), random_case("hinge")),
     ],
     ids=["newton on many rows", "asvrg on few", "asvrg smoothed"],

@@ -26,7 +26,9 @@ MODELS = {
 advance_once = jax.jit(advance)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", ["lasso", *(pytest.param(name, marks=pytest.mark.slow) for name in ("groups", "graph"))]
+)
 def test_sparse_and_dense_answers(name):
     case = MODELS[name]
     assert jadmm.methods.auto().shortcut(case.problem()) is not None
@@ -38,6 +40,7 @@ def test_sparse_and_dense_answers(name):
     assert np.count_nonzero(many.y[-D:]) > 400
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lasso", "graph"])
 def test_an_epoch_reads_only_a_narrow_set_while_few_columns_are_needed(name):
     case = MODELS[name]
@@ -57,6 +60,7 @@ def test_an_epoch_reads_only_a_narrow_set_while_few_columns_are_needed(name):
     assert (cheap.passes - 2) / (dear.passes - 2) == pytest.approx(narrow / wide)
 
 
+@pytest.mark.slow
 def test_a_path_on_dense_columns_that_outgrows_the_set():
     case = LASSO.but(
         X=rng.normal(size=(170, 2100)) + 50, targets=rng.normal(size=170), sparse=False, l2=0.3
@@ -70,6 +74,7 @@ def test_a_path_on_dense_columns_that_outgrows_the_set():
         assert_solves(own, lane, own.but(X=own.X - 50).optimum().objective)
 
 
+@pytest.mark.slow
 def test_a_few_rows_on_a_network_without_factors():
     own, n, d = np.random.default_rng(1), 12, 4000
     X, edges = own.normal(size=(n, d)), own.integers(0, d, (3 * d, 2))
@@ -81,6 +86,7 @@ def test_a_few_rows_on_a_network_without_factors():
     assert 0 < np.count_nonzero(found.y[-d:]) < 300 and found.epochs < 30
 
 
+@pytest.mark.slow
 def test_the_derivative():
     def size(strength):
         return (jadmm.solve(LASSO.but(strength=strength).problem(), tol=1e-10).x ** 2).sum()

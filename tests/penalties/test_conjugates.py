@@ -12,6 +12,8 @@ from jadmm import losses, penalties
 
 from ..own_parts import ElasticNet, Lasso, NonNegative, Pairs
 
+pytestmark = pytest.mark.core
+
 GROUPS, EACH = np.array([0, 2, 0, 1, 2, 2]), np.array([0.2, 1.5, 0.5])
 LOWER, UPPER = np.array([0, -np.inf, -1, 0.5, -np.inf, -2]), np.array([np.inf, 0, 1, 2, np.inf, -1])
 
@@ -78,7 +80,6 @@ def test_prox_and_conjugate_match_cvxpy(kind, seed, step):
         assert supremum(v / gauge / 1.001) < np.inf == supremum(v / gauge * 1.01)
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("strength", [1e-6, 1.0, 1e5])
 def test_the_defaults_find_the_dual_ball_of_a_lasso(strength, dtype):
@@ -111,7 +112,6 @@ def test_the_defaults_where_the_conjugate_is_finite_everywhere_or_on_a_cone():
     np.testing.assert_allclose(room[1:], -s[1:])
 
 
-@pytest.mark.core
 def test_a_value_that_can_be_infinite_marks_a_constraint():
     loss = losses.squared(np.eye(2), [1.0, 2.0])
     assert jadmm.Problem(loss, NonNegative()).penalty.is_constraint
@@ -127,7 +127,6 @@ def cost_of_sign(y):
     return jax.numpy.asarray(np.array([0, np.inf]))[(y < 0).any().astype(int)]
 
 
-@pytest.mark.core
 @pytest.mark.parametrize(
     ("value", "infinite"),
     [
@@ -157,7 +156,6 @@ def test_strengths_are_replaced_or_scaled_in_the_blocks_that_have_them():
         NonNegative().with_strength(1.0)
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("kind", ["sparse group", "isotropic"])
 def test_derivatives_where_a_group_is_zero(kind):
     h, v = CASES[kind][0], np.where(GROUPS == 2 if "group" in kind else [1, 0, 0] * 2, 0, 3.0)
@@ -171,7 +169,6 @@ def test_derivatives_where_a_group_is_zero(kind):
     )
 
 
-@pytest.mark.core
 def test_group_numbers_are_only_labels():
     y, huge = np.array([3.0, 1.0, 4.0]), np.array([2**40, 2**32, 2**40])
     for make in (penalties.group_lasso, lambda *args: penalties.sparse_group(*args, 0)):
@@ -192,7 +189,6 @@ REFUSED = {
 }
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("message", REFUSED)
 def test_bad_arguments(message):
     with pytest.raises(ValueError, match=message):

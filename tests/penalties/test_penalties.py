@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 
 from ..oracle import random_case
 
+pytestmark = pytest.mark.core
+
 BASE = random_case(operator="identity", strength=0.7, groups=np.array([0, 2, 0, 1, 2, 2]))
 CASES = {
     "l1": BASE,
@@ -38,7 +40,6 @@ def test_prox_and_value_match_cvxpy(kind, seed, step):
     assert reached == pytest.approx(least, abs=1e-6)
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("singular_values", [(3, 1), (2, 2), (2, 0), (0, 0), (0.3, 0.3)])
 @pytest.mark.parametrize("kind", ["tall nuclear", "wide nuclear"])
 def test_nuclear_prox_has_a_derivative_where_singular_values_repeat(kind, singular_values):
