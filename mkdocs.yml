@@ -111,4 +111,3 @@ nav:
       - reference/sharding.md
       - reference/testing.md
       - reference/theory.md
-      - timings.md

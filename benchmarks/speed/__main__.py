@@ -15,7 +15,7 @@ import jadmm
 
 from . import control, layers, races, release, report, scale, startup
 from .race import Options
-from .targets import Results
+from .targets import README_CASES, Results
 from .timing import Entry, Row, free_compiled_programs
 
 
@@ -83,6 +83,7 @@ def arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("sections", nargs="*", help="by default all")
     add("--only", default="", metavar="TEXT", help="the cases whose name contains this")
+    add("--readme", action="store_true", help="only the five cases behind the README's figures")
     add("--without-peers", action="store_true", help="only jadmm and the earlier release")
     add("--once", action="store_true", help="time a first call in one process, not two")
     add("--smoke", action="store_true", help="each section's smallest case, to check the code")
@@ -93,7 +94,10 @@ def arguments() -> argparse.Namespace:
     add("--search", action="store_true", help="look again for each peer's loosest tolerance")
     add("--out", type=Path, default=Path("results/speed"), metavar="FOLDER")
     add("--docs", action="store_true", help="put what was measured in the manual")
+    add("--outdate", action="store_true", help="mark the manual's figures as old; drop the stored")
     options = parser.parse_args()
+    if options.docs and not options.report and jax.config.jax_compilation_cache_dir:
+        parser.error("JAX's disk cache would hide the compiling: unset JAX_COMPILATION_CACHE_DIR")
     if options.docs and options.smoke:
         parser.error("--smoke turns the optimiser down, so its times are not for --docs")
     if unknown := set(options.sections) - set(SECTIONS):
@@ -112,17 +116,22 @@ def main() -> None:
     out = options.out / "smoke" if options.smoke else options.out
     out.mkdir(parents=True, exist_ok=True)
     stored = out / "results.json"
+    if options.outdate:
+        stored.unlink(missing_ok=True)
+        return report.outdate_manual()
     results = json.loads(stored.read_text()) if stored.exists() else {}
     settings = Options(
         options.full, options.search, not options.without_peers, 1 if options.once else 2
     )
     commit = release.present_commit()
-    for name in [] if options.report else options.sections or SECTIONS:
+    usual = [name for name in SECTIONS if not options.readme or name in dict(README_CASES)]
+    for name in [] if options.report else options.sections or usual:
         section, rows, start = SECTIONS[name], results.setdefault(name, {}), time.perf_counter()
         for entry in section.entries(settings):
             done = options.resume and "failed" not in rows.get(entry.name, {"failed": ""})
             large = options.smoke and not entry.name.startswith(section.smallest)
-            if options.only in entry.name and not done and not large:
+            wanted = not options.readme or (name, entry.name) in README_CASES
+            if options.only in entry.name and wanted and not done and not large:
                 rows[entry.name] = measured(entry) | {"commit": commit}
                 stored.write_text(json.dumps(results, indent=1))
                 print(name, report.line(entry.name, rows[entry.name]), flush=True)

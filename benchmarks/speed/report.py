@@ -1,9 +1,10 @@
 """Turns the measurements into tables and a plot, and fills the manual's figures with them.
 
-Each line of the manual's tables names the commit that it was measured on. A run replaces the lines
-that it has results for, and leaves the others.
+A run replaces the lines that it has results for, and leaves the others. Figures that were measured
+on an earlier version say so, until a run replaces them.
 """
 
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -12,19 +13,21 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from .release import RELEASE, ROOT
-from .targets import RACES, Results, Standing, commits, figure, polish_cost, rows_of, verdicts
+from .targets import (
+    HEADLINES,
+    NEW_PROCESS,
+    RACES,
+    Results,
+    figure,
+    polish_cost,
+    rows_of,
+    verdicts,
+)
 from .timing import Row
 
-PAGES = [ROOT / "README.md", ROOT / "docs" / "performance.md", ROOT / "docs" / "timings.md"]
-# The races in the README's table.
-HEADLINES = (
-    "Graph-guided logistic regression",
-    "Graph-guided least squares",
-    "Signals, images, maps and volumes",
-    "One logistic lasso",
-    "A lasso path of 50 strengths",
-    "One fit in a new process, compiling included",
-)
+README, PERFORMANCE = ROOT / "README.md", ROOT / "docs" / "performance.md"
+TIMINGS = ROOT / "benchmarks" / "timings.md"
+PAGES = [README, PERFORMANCE, TIMINGS]
 NAMES = {
     "by hand": "ADMM tuned by hand, with no proof",
     "loop": "a loop of `solve`",
@@ -44,12 +47,17 @@ POLISHED = {
 }
 # The columns that stand first and last in a table of cases, and those that are not shown.
 FIRST = ("case", "jadmm", "default", "polished")
-LAST = ("compile", "epochs", "note", "failed", "commit")
-HIDDEN = ("kind", "without peers")
+LAST = ("compile", "epochs", "note", "failed")
+HIDDEN = ("kind", "without peers", "commit")
 RATIO = "Their time over ours: mean (range)"
 # Within this factor, the noise of the timings could change the winner.
 LEVEL = 1.5
 BLOCK = re.compile(r"<!-- (\w+) -->\n(.*?)<!-- end -->", re.S)
+# What follows a block that is out of date as a whole, and a table in which some lines are.
+EARLIER, DAGGER = "*Measured on an earlier version of jadmm.*", " †"
+SOME_EARLIER = "*† Measured on an earlier version of jadmm.*"
+# A first call that took less than this longer than the next found its program already compiled.
+LEAST_COMPILE = 0.5
 
 Line = dict[str, str]  # of a table, by its columns; the first names it
 
@@ -64,7 +72,7 @@ def duration(seconds: float) -> str:
 def _cell(column: str, value: Any) -> str:
     if isinstance(value, dict):
         return f"{'fails after' if value['fails'] else 'over'} {duration(value['over'])}"
-    if column == "compile" and (value == "" or value < 0.5):  # an earlier case's program served
+    if column == "compile" and (value == "" or value < LEAST_COMPILE):
         return ""
     if isinstance(value, str | int):
         return str(value).replace("|", "/")
@@ -108,13 +116,6 @@ def targets(results: Results) -> str:
     return markdown(["Work", "Target", "Measured", "Verdict"], verdicts(results))
 
 
-def _covered(found: Standing) -> str:
-    """The cases of a mean, by their data sets."""
-    cases = [*found.ratios, *found.failed]
-    names = ", ".join(dict.fromkeys(case.split(", ")[0] for case in cases))
-    return names if len(cases) == 1 else f"{len(cases)}: {names}"
-
-
 def _summary(results: Results) -> Iterator[Line]:
     for race in RACES:
         rows = rows_of(results, race.section, race.kinds).values()
@@ -127,8 +128,7 @@ def _summary(results: Results) -> Iterator[Line]:
                 "jadmm is": ("ahead", "level", "behind")[place],
                 "Beside": NAMES.get(race.beside, race.beside),
                 RATIO: str(found),
-                "Cases": _covered(found),
-                "Commit": commits(rows),
+                "Cases": str(found.cases),
             }
 
 
@@ -143,13 +143,47 @@ def _polish(results: Results) -> Iterator[Line]:
                 "Work": work,
                 "The default's time over `polish=False`": str(cost),
                 "Fits polished": f"{polished} of {fits}" if fits else "",
-                "Cases": _covered(cost),
-                "Commit": commits(rows),
+                "Cases": str(cost.cases),
             }
 
 
-def _without_release(rows: Mapping[str, Row]) -> dict[str, Row]:
-    return {name: {c: v for c, v in row.items() if RELEASE not in c} for name, row in rows.items()}
+def _headlines(results: Results) -> Iterator[Line]:
+    """The README's table: the default's first and later calls, beside the quickest peer."""
+    for headline in HEADLINES:
+        row = results.get(headline.section, {}).get(headline.case, {})
+        if "failed" in row:
+            yield {"Problem": headline.work, "First call, with compiling": "failed"}
+        elif (peers := [p for p in headline.peers if p in row]) and row["compile"] >= LEAST_COMPILE:
+            best = min(peers, key=lambda p: math.inf if isinstance(row[p], dict) else row[p])
+            yield {
+                "Problem": headline.work,
+                "First call, with compiling": duration(row["compile"] + row["default"]),
+                "Later calls": duration(row["default"]),
+                "The best other solver tried": f"{best}: {_cell(best, row[best])}",
+            }
+
+
+def _sentences(results: Results) -> Iterator[tuple[str, str]]:
+    """The blocks that are prose, with their names."""
+    section, case = NEW_PROCESS
+    if "jadmm" in (row := results.get(section, {}).get(case, {})):
+        text = (
+            f"A whole new process that fits the first problem takes {duration(row['jadmm'])} with "
+            f"its imports, where Clarabel's takes {duration(row['Clarabel'])}.\n"
+            "[JAX's disk cache](docs/how-to/compile-less.md#keep-the-programs-between-runs) keeps "
+            "the compiled programs, so that later processes take "
+            f"{duration(row['jadmm, from a compile cache'])}."
+        )
+        yield "disk_cache", text
+    for name, row in rows_of(results, "tall", ("tallest",)).items():
+        if "failed" not in row:
+            text = (
+                f"On {name} resampled rows of HIGGS, a proven solve takes "
+                f"{duration(row['jadmm'])}, the cost of "
+                f"{figure(row['jadmm'] / row['one gradient'])} full gradients, and a polished one "
+                f"{duration(row['default'])}."
+            )
+            yield "tallest", text
 
 
 def blocks(results: Results, whole: Results) -> dict[str, str]:
@@ -157,47 +191,61 @@ def blocks(results: Results, whole: Results) -> dict[str, str]:
 
     `whole` has only the kinds of which every case was run: no mean is taken over a part.
     """
-    tables: Results = {"without_peers": {}}
+    tables: Results = {}
     for section, rows in results.items():
         for name, row in rows.items():
             block = section
-            if row.get("without peers"):  # so that the times behind a mean stay
-                block = "without_peers"
-            elif row["kind"].endswith("lasso"):
+            if row["kind"].endswith("lasso"):
                 block = "lasso" if section == "reference" else "other_lassos"
-            tables.setdefault(block, {})[name] = row
-    # The manual describes today's solver, so the earlier release's times are only printed.
-    found = {name: table(_without_release(rows)) for name, rows in tables.items() if rows}
-    summary = list(_summary(whole))
-    shown = ("Work", "Beside", RATIO, "Commit")
-    headlines = [{c: line[c] for c in shown} for line in summary if line["Work"] in HEADLINES]
-    means = {"summary": summary, "headlines": headlines, "polish": list(_polish(whole))}
-    found |= {name: _table(lines) for name, lines in means.items() if lines}
-    for name, row in rows_of(results, "tall", ("tallest",)).items():
-        if "failed" not in row:
-            found["tallest"] = (
-                f"On {name} resampled rows of HIGGS, a proven solve takes "
-                f"{duration(row['jadmm'])}, the cost of "
-                f"{figure(row['jadmm'] / row['one gradient'])} full gradients, and a polished one "
-                f"{duration(row['default'])} (commit {row['commit']})."
-            )
-    return found
+            # Only times from one run can be compared, so a race without its peers is not shown.
+            # Nor are the earlier release's times, since the manual describes today's solver.
+            if not row.get("without peers"):
+                shown = {column: cell for column, cell in row.items() if RELEASE not in column}
+                tables.setdefault(block, {})[name] = shown
+    found = {name: table(rows) for name, rows in tables.items()}
+    made = {"summary": _summary(whole), "polish": _polish(whole), "headlines": _headlines(results)}
+    found |= {name: _table(lines) for name, each in made.items() if (lines := list(each))}
+    return found | dict(_sentences(results))
+
+
+def _name(line: Line) -> str:
+    return next(iter(line.values())).removesuffix(DAGGER)
+
+
+def _merged(old: str, new: str) -> str:
+    """The new table, with the lines of the old one that it lacks. Those stay marked as earlier."""
+    kept, measured = _lines(old), {_name(line): line for line in _lines(new)}
+    earlier = {
+        _name(line) for line in kept if EARLIER in old or _name(line) not in line.values()
+    } - set(measured)
+    lines = {_name(line): line for line in kept} | measured
+    for name in earlier:
+        lines[name] = lines[name] | {next(iter(lines[name])): name + DAGGER}
+    return _table(list(lines.values())) + f"\n\n{SOME_EARLIER}" * bool(earlier)
+
+
+def _block(name: str, text: str) -> str:
+    return f"<!-- {name} -->\n\n{text}\n\n<!-- end -->"
 
 
 def filled(page: str, texts: Mapping[str, str]) -> str:
-    """The page, with each text between `<!-- its name -->` and the next `<!-- end -->`.
-
-    A table that stands there keeps the lines that the new one lacks.
-    """
+    """The page, with each text between `<!-- its name -->` and the next `<!-- end -->`."""
 
     def replace(match: re.Match[str]) -> str:
         name, text = match[1], texts.get(match[1])
         if text is None:
             return match[0]
-        if new := _lines(text):
-            by_name = {next(iter(line.values())): line for line in (*_lines(match[2]), *new)}
-            text = _table(list(by_name.values()))
-        return f"<!-- {name} -->\n\n{text}\n\n<!-- end -->"
+        return _block(name, _merged(match[2], text) if _lines(text) else text)
+
+    return BLOCK.sub(replace, page)
+
+
+def outdated(page: str) -> str:
+    """The page, with each block marked as measured on an earlier version."""
+
+    def replace(match: re.Match[str]) -> str:
+        text = match[2].replace(SOME_EARLIER, "").replace(EARLIER, "").replace(DAGGER, "")
+        return _block(match[1], f"{text.strip()}\n\n{EARLIER}")
 
     return BLOCK.sub(replace, page)
 
@@ -214,7 +262,7 @@ def plot(page: str, path: Path) -> None:
         axes.plot(ends, [height] * len(ends), color=colour, alpha=0.4, linewidth=4)
         axes.plot(mean, height, "o", color=colour)
     axes.axvline(1, color="black", linewidth=0.8)
-    labels = [f"{line['Work']}\nbeside {line['Beside']}".replace("`", "") for line in lines]
+    labels = [f"{_name(line)}\nbeside {line['Beside']}".replace("`", "") for line in lines]
     axes.set_yticks(range(len(lines)), labels, fontsize=8)
     axes.set(xscale="log", ylim=(len(lines) - 0.5, -0.5))
     axes.set_xlabel("their time over jadmm's: the mean, and the range of the cases")
@@ -224,8 +272,17 @@ def plot(page: str, path: Path) -> None:
 
 
 def write_manual(results: Results, whole: Results) -> None:
-    texts = blocks(results, whole)
-    for page in PAGES:
-        page.write_text(filled(page.read_text("utf-8"), texts), "utf-8")
-    docs = ROOT / "docs"
-    plot((docs / "performance.md").read_text("utf-8"), docs / "figures" / "speed.png")
+    """Fills the pages. A table that has no place yet gets one at the end of the timings."""
+    texts, pages = blocks(results, whole), {path: path.read_text("utf-8") for path in PAGES}
+    places = {name for page in pages.values() for name, _ in BLOCK.findall(page)}
+    for name in sorted(texts.keys() - places):
+        pages[TIMINGS] += f"\n## The section `{name}`\n\n{_block(name, '')}\n"
+    for path, page in pages.items():
+        path.write_text(filled(page, texts), "utf-8")
+    if "summary" in texts:
+        plot(PERFORMANCE.read_text("utf-8"), PERFORMANCE.with_name("figures") / "speed.png")
+
+
+def outdate_manual() -> None:
+    for path in PAGES:
+        path.write_text(outdated(path.read_text("utf-8")), "utf-8")

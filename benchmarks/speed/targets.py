@@ -1,6 +1,6 @@
 """What is compared with what, and the figure that each comparison aims for."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from .races import MODELS
@@ -15,10 +15,6 @@ def rows_of(results: Results, section: str, kinds: tuple[str, ...]) -> dict[str,
     return {name: row for name, row in results.get(section, {}).items() if row["kind"] in kinds}
 
 
-def commits(rows: Iterable[Row]) -> str:
-    return ", ".join(dict.fromkeys(row["commit"] for row in rows))
-
-
 def figure(value: float) -> str:
     return f"{value:,.0f}" if value >= 9.95 else f"{value:.2g}"
 
@@ -29,6 +25,10 @@ class Standing(NamedTuple):
     ratios: dict[str, float]
     short: int  # cases in which the best peer stopped short, so that the ratio is a lower bound
     failed: list[str]  # cases with no result; their rows say why
+
+    @property
+    def cases(self) -> int:
+        return len(self.ratios) + len(self.failed)
 
     @property
     def mean(self) -> float:
@@ -79,8 +79,33 @@ class Limit(NamedTuple):
     most: float
 
 
+class Headline(NamedTuple):
+    """A line of the README's table. No case before it in its section may share its program."""
+
+    work: str
+    section: str
+    case: str
+    peers: tuple[str, ...]
+
+
 CLARABEL, EARLIER = ("Clarabel",), (RELEASE,)
 LASSO = ("liblinear", "saga", "skglm")
+HEADLINES = [
+    Headline(
+        "Graph-guided logistic regression on a9a", "reference", "a9a, logistic, l1=1e-05", CLARABEL
+    ),
+    Headline("Graph-guided least squares on a9a", "reference", "a9a, squared, l1=0.001", CLARABEL),
+    Headline("Total variation on 256 x 256 pixels", "long", "denoise", CLARABEL),
+    Headline(
+        "A plain logistic lasso on sparse text, 2,000 x 9,947",
+        "reference",
+        "text, logistic, l1=0.0001, no graph",
+        LASSO,
+    ),
+]
+# The section and the case behind the README's sentence on the disk cache.
+NEW_PROCESS = "first_call", "a9a, a whole process with its imports"
+README_CASES = {NEW_PROCESS, *((headline.section, headline.case) for headline in HEADLINES)}
 RACES = [
     Race("Graph-guided logistic regression", "reference", ("logistic",), CLARABEL),
     Race("Graph-guided smoothed SVM", "reference", ("huber_hinge",), CLARABEL),
@@ -188,8 +213,7 @@ def verdicts(results: Results) -> Iterator[list[str]]:
             target = f"{race.mean:.2g}x {race.beside}"
             target += f", none under {race.worst:g}x" * (race.worst > 0)
             met = not found.failed and found.mean >= race.mean and found.worst >= race.worst
-            cases = len(found.ratios) + len(found.failed)
-            yield [race.work, target, f"{found}; cases: {cases}", verdict(met)]
+            yield [race.work, target, f"{found}; cases: {found.cases}", verdict(met)]
     raced = (rows for rows in results.values() if polish_cost(rows).ratios)
     if (
         cost := polish_cost(
@@ -198,7 +222,7 @@ def verdicts(results: Results) -> Iterator[list[str]]:
     ).ratios:
         target = f"at most {POLISH_MEAN:g}x, none over {POLISH_WORST:g}x"
         met = cost.mean <= POLISH_MEAN and max(cost.ratios.values()) <= POLISH_WORST
-        measured = f"{cost}; cases: {len(cost.ratios) + len(cost.failed)}"
+        measured = f"{cost}; cases: {cost.cases}"
         yield [
             "The default over `polish=False`",
             target,

@@ -1,5 +1,8 @@
 """The rules of `python -m benchmarks.speed`, on made-up times, and its peers' formulations."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -79,26 +82,50 @@ def long_jobs(**more):
     return {"long": dict.fromkeys(("steps", "trend"), row)}
 
 
-def test_a_run_replaces_only_the_lines_that_it_measured():
-    old = (
-        "| case | jadmm | a | commit |\n|-|-|-|-|\n| x | 1 s | 2 s | old |\n| y | 3 s | 4 s | old |"
-    )
-    new = report.table({"y": {"kind": "k", "commit": "new", "jadmm": 5.0, "default": 6.0}})
-    assert report.filled(f"<!-- t -->\n{old}\n<!-- end -->", {"t": new}).splitlines()[2:-2] == [
-        "| case | jadmm | default | a | commit |",
-        "| --- | --- | --- | --- | --- |",
-        "| x | 1 s |  | 2 s | old |",
-        "| y | 5 s | 6 s |  | new |",
+def test_a_run_replaces_only_the_lines_that_it_measured_and_the_others_stay_marked():
+    def run(page, name):
+        new = report.table({name: {"kind": "k", "commit": "new", "jadmm": 5.0, "default": 6.0}})
+        return report.filled(page, {"t": new})
+
+    old = "| case | jadmm | a |\n|-|-|-|\n| x | 1 s | 2 s |\n| y | 3 s | 4 s |"
+    page = report.outdated(f"<!-- t -->\n{old}\n<!-- end -->")
+    assert report.EARLIER in page and report.outdated(page) == page
+    partly = run(page, "y")
+    assert partly.splitlines()[2:-2] == [
+        "| case | jadmm | default | a |",
+        "| --- | --- | --- | --- |",
+        "| x † | 1 s |  | 2 s |",
+        "| y | 5 s | 6 s |  |",
+        "",
+        report.SOME_EARLIER,
     ]
+    assert run(partly, "y") == partly
+    assert not any(mark in run(partly, "x") for mark in ("†", "earlier"))
 
 
 def test_a_mean_in_the_manual_needs_every_case_and_its_peers():
     raced, alone = long_jobs(Clarabel=8.0), long_jobs(**{"without peers": True})
-    assert set(report.blocks(raced, raced)) == {"long", "summary", "headlines", "polish"}
+    assert set(report.blocks(raced, raced)) == {"long", "summary", "polish"}
     assert set(report.blocks(raced, {})) == {"long"}
-    assert set(report.blocks(alone, alone)) == {"without_peers", "polish"}
+    assert set(report.blocks(alone, alone)) == {"polish"}
     assert report.blocks({}, {}) == {}
-    assert "| ahead | Clarabel | 8x (8x to 8x) |" in report.blocks(raced, raced)["summary"]
+    assert "| ahead | Clarabel | 8x (8x to 8x) | 2 |" in report.blocks(raced, raced)["summary"]
+
+
+def test_the_readme_shows_a_first_call_only_if_it_compiled():
+    def blocks(seconds):
+        headline, short = targets.HEADLINES[-1], {"over": 0.1, "fails": True}
+        row = {"kind": "k", "default": 1.0, "compile": seconds, "saga": short, "skglm": 2.0}
+        return report.blocks({headline.section: {headline.case: row}}, {})
+
+    assert blocks(4.0)["headlines"].endswith("| 5 s | 1 s | skglm: 2 s |")
+    assert "headlines" not in blocks(0.1)
+
+
+@needs_shared
+def test_the_readmes_cases_exist():
+    for section, case in targets.README_CASES:
+        assert case in [entry.name for entry in command.SECTIONS[section].entries(race.Options())]
 
 
 @needs_shared
@@ -107,13 +134,25 @@ def test_a_kind_that_was_measured_only_in_part_is_left_out():
     assert command.whole_kinds(some) == {"first_call": {}}
 
 
-def test_the_manual_has_a_place_for_each_table(tmp_path):
-    names = {*command.SECTIONS, "lasso", "other_lassos", "without_peers"} - {"seeds"}
-    pages = [page.read_text("utf-8") for page in report.PAGES]
-    places = {name for page in pages for name, _ in report.BLOCK.findall(page)}
-    assert places == names | {"summary", "headlines", "polish", "tallest"}
-    report.plot(pages[1], tmp_path / "speed.png")
-    assert (tmp_path / "speed.png").stat().st_size > 0
+def test_every_result_reaches_the_manual(tmp_path, monkeypatch):
+    (tmp_path / "figures").mkdir()
+    for name in ("README", "PERFORMANCE", "TIMINGS"):
+        monkeypatch.setattr(report, name, Path(shutil.copy(getattr(report, name), tmp_path)))
+    monkeypatch.setattr(report, "PAGES", [report.README, report.PERFORMANCE, report.TIMINGS])
+    section, case = targets.NEW_PROCESS
+    process = {
+        "kind": "process",
+        "jadmm": 7.0,
+        "Clarabel": 8.0,
+        "jadmm, from a compile cache": 77.0,
+    }
+    found = long_jobs(Clarabel=88.0) | results({"jadmm": 99.0}) | {section: {case: process}}
+    report.write_manual(found, found)
+    readme, performance, timings = (page.read_text("utf-8") for page in report.PAGES)
+    assert "later processes take 77 s.\n\n<!-- end -->" in readme
+    assert "| Signals, images, maps and volumes | ahead | Clarabel | 88x" in performance
+    assert "| steps | 1 s | 1.2 s | yes | 88 s |" in timings and "| case 0 | 99 s |" in timings
+    assert (tmp_path / "figures" / "speed.png").stat().st_size > 0
 
 
 def test_the_ablation_names_constants_that_exist(monkeypatch):
