@@ -2,15 +2,17 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base import control
+from .._base import control, device
 from .._base.pytree import Pytree
-from .._base.settings import BLOCK_ENTRIES, COPY_ENTRIES
+from .._base.settings import COPY_ENTRIES
+
+T = TypeVar("T")
 
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -138,9 +140,14 @@ def fold_blocks(n: int, size: int, step: Callable[[Any, Array, Array], Any], sta
     return body(0, start) if size == n else control.fori_loop(0, -(-n // size), body, start)
 
 
-def block_rows(shape: tuple[int, int], at_least: int = 1) -> int:
+def with_block_rows(shape: tuple[int, int], function: Callable[[int], T], at_least: int = 1) -> T:
+    """Calls `function` with the number of rows in a block of such a matrix on the device."""
+    return device.with_size(lambda target: block_rows(shape, target, at_least), function)
+
+
+def block_rows(shape: tuple[int, int], target: device.Target, at_least: int = 1) -> int:
     """Rows per block for a matrix of this shape, evened out so that few rows are read twice."""
     if shape[0] * shape[1] <= COPY_ENTRIES:  # a changed copy is small, and needs no loop
         return shape[0]
-    blocks = max(shape[0] // max(BLOCK_ENTRIES // shape[1], at_least), 1)
+    blocks = max(shape[0] // max(target.block_entries // shape[1], at_least), 1)
     return -(-shape[0] // blocks)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .._base.settings import COPY_ENTRIES, GRAM_ROWS, MEMORY_ENTRIES
-from .base import Rows, block_rows, exact_means, fold_blocks
+from .base import Rows, exact_means, fold_blocks, with_block_rows
 
 # Columns up to which X^T r is quicker as a sum than as a product.
 THIN_COLUMNS = 64
@@ -26,8 +26,9 @@ def _as_a_product(_: int, batched: list[bool], r: Array, X: Array) -> tuple[Arra
     return jax.vmap(_product, [0 if axis else None for axis in batched])(r, X), True
 
 
-def _product(r: Array, X: Array) -> Array:
-    return jnp.dot(r, X, precision="highest")
+def _product(a: Array, b: Array) -> Array:
+    """a @ b, in full precision also where a user calls it outside the solver."""
+    return jnp.matmul(a, b, precision="highest")
 
 
 @jax.custom_jvp
@@ -58,18 +59,18 @@ class DenseRows(Rows):
 
     def matvec(self, x: Array) -> Array:
         # In this order the lanes of a `vmap` come first, and the result need not be transposed.
-        return lax.dot_general(x, self.values, (((0,), (1,)), ((), ())))
+        return lax.dot_general(x, self.values, (((0,), (1,)), ((), ())), precision="highest")
 
     def rmatvec(self, r: Array) -> Array:
         # On a tall, thin X the CPU computes X^T r as a sum twice as fast as it does as a product.
         thin = self.shape[1] <= THIN_COLUMNS and self.values.size >= COPY_ENTRIES
-        return _weighted_sum(r, self.values) if thin else r @ self.values
+        return _weighted_sum(r, self.values) if thin else _product(r, self.values)
 
     def squares_matvec(self, x: Array) -> Array:
-        return self.stack_blocks(lambda X: (X * X) @ x, x)
+        return self.stack_blocks(lambda X: _product(X * X, x), x)
 
     def squares_rmatvec(self, r: Array) -> Array:
-        return self._sum_blocks(lambda X, w: w @ (X * X), r, self.shape[1:])
+        return self._sum_blocks(lambda X, w: _product(w, X * X), r, self.shape[1:])
 
     def gram(self, weights: Array) -> Array:
         shape = (self.shape[1],) * 2
@@ -94,15 +95,18 @@ class DenseRows(Rows):
         return lax.dynamic_slice_in_dim(self.values, first, size)
 
     def stack_blocks(self, term: Callable[[Array], Array], x: Array) -> Array:
-        n, size = self.shape[0], block_rows(self.shape)
-        if size == n:
-            return term(self.to_dense())
+        def in_blocks(size: int) -> Array:
+            if size == (n := self.shape[0]):
+                return term(self.to_dense())
 
-        def step(result: Array, first: Array, _: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(result, term(self._block(first, size)), first, 0)
+            def step(result: Array, first: Array, _: Array) -> Array:
+                own = term(self._block(first, size))
+                return lax.dynamic_update_slice_in_dim(result, own, first, 0)
 
-        # Plain zeros would be moved out of the loop over epochs, and held there for good.
-        return fold_blocks(n, size, step, jnp.full(n, 0 * x[0], self.dtype))
+            # Plain zeros would be moved out of the loop over epochs, and held there for good.
+            return fold_blocks(n, size, step, jnp.full(n, 0 * x[0], self.dtype))
+
+        return with_block_rows(self.shape, in_blocks)
 
     def _sum_blocks(
         self,
@@ -111,15 +115,17 @@ class DenseRows(Rows):
         shape: tuple[int, ...],
         least: int = 1,
     ) -> Array:
-        n, size = self.shape[0], block_rows(self.shape, least)
-        if size == n:
-            return term(self.to_dense(), weights)
+        def in_blocks(size: int) -> Array:
+            if size == (n := self.shape[0]):
+                return term(self.to_dense(), weights)
 
-        def step(total: Array, first: Array, fresh: Array) -> Array:
-            w = jnp.where(fresh, lax.dynamic_slice_in_dim(weights, first, size), 0)
-            return total + term(self._block(first, size), w)
+            def step(total: Array, first: Array, fresh: Array) -> Array:
+                w = jnp.where(fresh, lax.dynamic_slice_in_dim(weights, first, size), 0)
+                return total + term(self._block(first, size), w)
 
-        return fold_blocks(n, size, step, jnp.zeros(shape, self.dtype))
+            return fold_blocks(n, size, step, jnp.zeros(shape, self.dtype))
+
+        return with_block_rows(self.shape, in_blocks, least)
 
     def map(self, function: Callable[[Array], Array]) -> "DenseRows":
         return DenseRows(function(self.values))
@@ -137,10 +143,10 @@ class CentredRows(DenseRows):
         return super()._block(first, size) - self.shift
 
     def matvec(self, x: Array) -> Array:
-        return self.stack_blocks(lambda X: X @ x, x)
+        return self.stack_blocks(lambda X: _product(X, x), x)
 
     def rmatvec(self, r: Array) -> Array:
-        return self._sum_blocks(lambda X, w: w @ X, r, self.shape[1:])
+        return self._sum_blocks(lambda X, w: _product(w, X), r, self.shape[1:])
 
     def take(self, index: Array, *, distinct: bool) -> DenseRows:
         return DenseRows(super().take(index, distinct=distinct).values - self.shift)

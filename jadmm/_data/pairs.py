@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base import control
+from .._base import control, device
 from .._base.settings import GRAM_ROWS
 from .base import UNCHECKED
 
@@ -24,8 +24,16 @@ def gram_by_pairs(X: Any, weights: Array) -> Array:
     Round g pairs each segment with the one g places further along its row. The segments that have
     one further still are moved to the front of a list, so a long row costs the others nothing.
     """
+
+    def segments_in_a_block(target: device.Target) -> int:
+        wide = max(target.block_entries // X.values.shape[1] ** 2, GRAM_ROWS)
+        return min(len(X.values), GRAM_ROWS if target.is_cpu else wide)
+
+    return device.with_size(segments_in_a_block, lambda size: _in_blocks(X, weights, size))
+
+
+def _in_blocks(X: Any, weights: Array, size: int) -> Array:
     count, d = len(X.values), X.d
-    size = min(count, GRAM_ROWS)
     slots = np.arange(size, dtype=np.int32)
 
     def one_round(carry: Any) -> Any:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._base.pytree import full_precision, static
 from .._base.settings import CACHE_ENTRIES, DENSE_SPEEDUP, GRAM_ROWS, MAX_BANDWIDTH
-from .base import UNCHECKED, Rows, block_rows, fold_blocks, full_columns
+from .base import UNCHECKED, Rows, fold_blocks, full_columns, with_block_rows
 from .dense import DenseRows
 from .pairs import gram_by_pairs, mean_square_length
 
@@ -129,7 +129,10 @@ class SparseRows(Rows):
 
     def gram_by_blocks(self, weights: Array) -> Array:
         """`gram`, by dense products."""
-        n, size = self.shape[0], block_rows(self.shape, GRAM_ROWS)
+        return with_block_rows(self.shape, lambda size: self._gram_by(size, weights), GRAM_ROWS)
+
+    def _gram_by(self, size: int, weights: Array) -> Array:
+        n = self.shape[0]
 
         def step(total: Array, first: Array, fresh: Array) -> Array:
             block = self if size == n else self.take(first + jnp.arange(size), distinct=True)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base import device
 from .._base.pytree import full_precision, is_traced
 
 T = TypeVar("T")
@@ -85,7 +86,8 @@ def driver(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
             fixed = {name: given.pop(name) for name in static if name in given}
             leaves, tree = jax.tree.flatten(given)
             # Only an outermost `jit` may have options.
-            options = compiler_options(problem, solves) if is_outermost(leaves) else None
+            outermost = is_outermost(leaves)
+            options = compiler_options(problem, solves) if outermost else None
 
             def build() -> Any:
                 exact: Any = full_precision(functools.partial(function, **fixed))
@@ -95,7 +97,13 @@ def driver(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
             # A history is padded with other values while `debug_nans` is on.
             settings = *fixed.items(), str(options), bool(jax.debug_nans.value)
             key = function, tree, tuple(map(jax.typeof, leaves)), settings
-            return kept(key, build)(**given)
+            program = kept(key, build)
+            if outermost:
+                with device.targeting(device.target(leaves)):
+                    return program(**given)
+            # Under `grad` this call traces a user's derivative rule, after the function itself.
+            with jax.default_matmul_precision("highest"):
+                return program(**given)
 
         return call
 
@@ -112,7 +120,7 @@ def compiler_options(problem: Any, solves: int = 1) -> dict[str, Any] | None:
     size = entries(problem) * max(solves / FEW_SOLVES, 1)
     level = int(max(size, problem.loss.dim**2) > SMALL)
     overruled = level and "optimization_level" in os.environ.get("XLA_FLAGS", "")
-    if jax.default_backend() != "cpu" or size > MEDIUM or overruled:
+    if not device.target(problem).is_cpu or size > MEDIUM or overruled:
         return None
     options: dict[str, Any] = {
         "xla_backend_optimization_level": level,

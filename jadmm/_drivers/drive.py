@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from .._base import device
 from .._base.pytree import is_traced
 from .._problem import Problem
 from .._solution import ConvergenceWarning, Solution, Status
@@ -68,7 +69,8 @@ def _quietly(job: Job, time_limit: Any = None) -> tuple[Solution, set[str]]:
             raise ValueError(f"time_limit must be at least 0 seconds; found {time_limit}")
     if obstacle:
         return in_one_program(job, transformed), set()
-    return stepping.stepped(job, time_limit)
+    with device.targeting(device.target(job)):
+        return stepping.stepped(job, time_limit)
 
 
 def default_solve(problem: Problem, max_epochs: int, polish: bool) -> Solution:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base import control
+from .._base import control, device
+from .._base.mesh import is_spread
 from .._base.pytree import is_traced
 from .._base.settings import KRYLOV_STEPS, MAX_EPOCHS
 from .._data import inputs
@@ -67,7 +68,8 @@ def strength_grid(
     powers = np.linspace(0, 1, count, dtype=first.dtype)
     if is_traced((first, ratio)):
         return first * ratio**powers
-    return inputs.to_device(np.asarray(first) * np.asarray(ratio) ** powers, first.dtype)
+    grid, anchor = np.asarray(first) * np.asarray(ratio) ** powers, device.anchor(problem)
+    return inputs.beside(None if is_spread(anchor) else anchor, grid.astype(first.dtype))
 
 
 def _first_strength(problem: Problem, term: str | None, relative: bool) -> tuple[Any, Any]:

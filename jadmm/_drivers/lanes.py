@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from .._base import device
 from .._base.pytree import Pytree, static
-from .._base.settings import DENSE_SPEEDUP, MEMORY_ENTRIES
+from .._base.settings import DENSE_SPEEDUP
 from .._data import DenseRows, SparseRows, inputs
 from .._data.dense import CentredRows
 from .._problem import Problem
@@ -135,7 +136,7 @@ def with_shared_data(
     if not isinstance(loss, LinearLoss | Cox):
         return problem
     X, (n, d) = loss.X, loss.X.shape
-    copies = batched and n * d <= DENSE_SHARE * MEMORY_ENTRIES
+    copies = batched and n * d <= DENSE_SHARE * device.target().lane_entries
     if copies and isinstance(X, SparseRows) and d <= n and n * d <= DENSE_SPEEDUP * X.values.size:
         loss = loss.replace(X=DenseRows(X.to_dense()))
     if centres:

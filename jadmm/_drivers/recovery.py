@@ -11,9 +11,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._base import device
 from .._base.program import Bound
 from .._base.pytree import cast_floats, is_traced
 from .._base.settings import COPY_ENTRIES, ROUNDING_UNITS
+from .._data import inputs
 from .._problem import Point, Problem
 from .._solution import Solution, Status
 from .._verify.certificate import Test, default_tol, test_for
@@ -45,7 +47,7 @@ def rescues(problem: Problem) -> tuple[str, ...]:
 def can_widen(problem: Problem, method: Method[Any], tol: Any) -> bool:
     """Whether a stall could be cured in float64, and the problem has a small copy in it."""
     loss = problem.loss
-    if loss.dtype != np.float32 or jax.default_backend() == "tpu" or is_traced(problem):
+    if loss.dtype != np.float32 or not device.target(problem).has_float64 or is_traced(problem):
         return False
     small = loss.n * loss.storage.row_cost <= COPY_ENTRIES and not loss.storage.is_sharded
     reachable = float(tol) >= ROUNDING_UNITS * np.finfo(np.float32).eps
@@ -130,14 +132,19 @@ def _quality(problem: Problem, point: Point, intercept: Array) -> Quality:
 
 
 def _widened(tree: Any) -> Any:
-    """The tree in float64, with the user's functions traced again."""
+    """The tree in float64, on the same device, with the user's functions traced again."""
 
     def traced(leaf: Any) -> Any:
         return leaf.func.widened(leaf.constants) if isinstance(leaf, Bound) else leaf
 
+    def wide(leaf: Any) -> Any:
+        if isinstance(leaf, Array) and not inputs.is_on_host(leaf):
+            return cast_floats(leaf, np.float64)
+        return inputs.beside(leaf, _in(np.float64, leaf))
+
     tree = jax.tree.map(traced, tree, is_leaf=lambda node: isinstance(node, Bound))
     with jax.enable_x64(True):
-        return jax.device_put(_in(np.float64, tree))
+        return jax.tree.map(wide, tree)
 
 
 def _in(dtype: Any, tree: Any) -> Any:

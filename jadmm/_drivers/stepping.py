@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._base import device
 from .._base.mesh import is_spread
 from .._data import inputs
 from .._problem import Problem
@@ -64,8 +65,7 @@ class Stepper:
 
     def __init__(self, job: Job, clock: Clock) -> None:
         self.n, self.clock, self.tried = job.problem.loss.n, clock, set[str]()
-        leaves = jax.tree.leaves(job)
-        self.anchor = next((leaf for leaf in leaves if getattr(leaf, "committed", False)), None)
+        self.anchor = device.anchor(job)
         job = job.replace(lanes=jax.tree.map(np.asarray, job.lanes))
         if job.method.is_default and job.options.check is None:
             job = padding.padded(job)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._base import device
 from .._base.pytree import is_traced
 from .._data import inputs
 from .._problem import Problem, named_terms
@@ -97,7 +98,8 @@ def sweep(
     else:
         own = solving(given["max_epochs"], given["polish"], given["progress"])
     job = checked_job(problem, method, given.get("tol"), given["key"], given["init"], own, lanes)
-    job = job.replace(options=own._replace(block=_block(job, chunk_size)))
+    with device.targeting(device.target(job)):
+        job = job.replace(options=own._replace(block=_block(job, chunk_size)))
     return drive(job, given.get("time_limit"))
 
 
@@ -106,7 +108,7 @@ def _block(job: Job, chunk_size: int | None) -> Block:
     (F, S, T), stepped = job.lanes.counts, is_outermost(job) and stepping.obstacle(job) is None
     if chunk_size is not None:
         lanes = strengths = inputs.count(chunk_size, "chunk_size")
-    elif jax.default_backend() != "cpu":
+    elif not device.target(job).is_cpu:
         lanes = strengths = job.stages()[0].lanes_at_once(job.problem)
     elif stepped and F * S * T * max(entries(job.problem), SMALL) <= REPAYS_A_BLOCK:
         return Block()

@@ -40,7 +40,9 @@ def total(values: Array) -> Array:
 
 def dot(a: Array, b: Array) -> Array:
     """The dot product of two vectors, summed with `total` where that compiles fewer kernels."""
-    return total(a * b) if len(a) <= STAGE or _is_staged(a) else a @ b
+    return (
+        total(a * b) if len(a) <= STAGE or _is_staged(a) else jnp.matmul(a, b, precision="highest")
+    )
 
 
 def largest(values: Array) -> Array:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base import control
+from .._base import control, device
 from .._base.pytree import Pytree, full_precision
 from . import epsilon
 
@@ -33,8 +33,15 @@ def cholesky_solver(matrix: Array) -> Cholesky:
 def inverse_factor(matrix: Array) -> Array:
     """The inverse R of the lower Cholesky factor, so that R^T R is the matrix's inverse."""
     d = len(matrix)
-    blocked = LAPACK_ROWS[0] < d <= LAPACK_ROWS[1] and jax.default_backend() == "cpu"
-    blocks = -(-d // LAPACK_ROWS[0]) if blocked else 1
+
+    def blocks(target: device.Target) -> int:
+        return -(-d // LAPACK_ROWS[0]) if target.is_cpu and d <= LAPACK_ROWS[1] else 1
+
+    return device.with_size(blocks, lambda count: _inverse_factor(matrix, count))
+
+
+def _inverse_factor(matrix: Array, blocks: int) -> Array:
+    d, blocked = len(matrix), blocks > 1
     size = blocks * -(-d // blocks)
     identity = jnp.eye(size, dtype=matrix.dtype)
     padded = jnp.pad(matrix, (0, size - d)) + jnp.finfo(matrix.dtype).tiny * identity

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._base import control
+from .._base import control, device
 
 # Up to this length one loop runs about as fast as two short ones, and compiles in half the time.
 SHORT = 512
@@ -36,9 +36,8 @@ def running(factors: Array, values: Array, ring: Semiring = SUM) -> Array:
     The algorithm follows the platform that the program is compiled for.
     """
     factors = factors.reshape(-1, *[1] * (values.ndim - 1))
-    return lax.platform_dependent(
-        cpu=lambda: _in_runs(factors, values, ring),
-        default=lambda: _by_doubling(factors, values, ring),
+    return device.select(
+        lambda: _in_runs(factors, values, ring), lambda: _by_doubling(factors, values, ring)
     )
 
 

@@ -16,6 +16,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit, logsumexp
 
 from .. import losses
+from .._base import device
 from .._data import Rows
 from ..losses import Family, _families, _kinked, _labels
 
@@ -225,7 +226,7 @@ def _in_blocks(family: Family, method: str, t: np.ndarray, y: np.ndarray) -> np.
     rows = max(BLOCK // y.shape[1], 1)
     places = np.minimum(np.arange(-(-len(y) // rows) * rows), len(y) - 1).reshape(-1, rows)
     t, y = np.asarray(t, float), np.asarray(y, float)
-    with jax.enable_x64(jax.default_backend() != "tpu"):
+    with jax.enable_x64(device.target().has_float64):
         blocks = [_evaluate(family, t[own], y[own], method) for own in places]
     return np.concatenate(blocks, dtype=float)[: len(y)]
 

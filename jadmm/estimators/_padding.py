@@ -7,10 +7,10 @@ optimum: columns of zeros, self loops and rows of weight zero.
 
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse
 
+from .._base import device
 from .._base.settings import COPY_ENTRIES, DENSE_SPEEDUP
 from .._data import Rows, as_rows
 from .._drivers.padding import FEW_ROWS, SMALL, bucket
@@ -35,7 +35,7 @@ def is_small(X: Any) -> bool:
 
 def working_dtype(X: Any) -> Any:
     """The dtype of the fit. A small X is copied anyway, and one dtype halves the programs."""
-    if jax.default_backend() == "tpu":  # it has no float64
+    if not device.target().has_float64:
         return np.float32
     return np.float64 if is_small(X) else X.dtype
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base import control
+from .._base import control, device
 from .._base.settings import CPU_LANES, GRAM_ROWS, MEMORY_ENTRIES, ROUNDING_UNITS
 from .._data import DenseRows, SparseRows
 from .._linalg import diagonal_of, epsilon, root, total
@@ -134,10 +134,9 @@ class NestedCurvature(RiskCurvature):
         # A CPU's blocks fit its cache. An accelerator's are as large as memory allows, for the
         # several copies of a block that are held at once.
         few, many = -(-CPU_LANES * loss.n * loss.dim // MEMORY_ENTRIES), -(-loss.n // GRAM_ROWS)
-        if few >= many:
-            return self._by_blocks(X, many) + jnp.diag(loss.ridge + margin)
-        matrix = lax.platform_dependent(
-            cpu=lambda: self._by_blocks(X, many), default=lambda: self._by_blocks(X, few)
+        matrix = device.with_size(
+            lambda target: many if target.is_cpu else min(few, many),
+            lambda count: self._by_blocks(X, count),
         )
         return matrix + jnp.diag(loss.ridge + margin)
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._base.pytree import Function, describe, static
 from .._base.settings import CPU_LANES
-from .._data.base import block_rows, fold_blocks
+from .._data.base import fold_blocks, with_block_rows
 from .._linalg import divide, noise
 from ._base import Curvature, Loss, Snapshot, Storage
 
@@ -95,7 +95,7 @@ class ExampleCurvature(Curvature):
         Each diagonal is estimated from one Hessian product. That is exact for a term of rank one,
         as in a linear model, and too small otherwise.
         """
-        loss, size = self.loss, block_rows((self.loss.n, self.loss.dim))
+        loss = self.loss
         probe = noise((loss.dim,), loss.dtype) - 0.5
         probe = probe + jnp.sign(probe)
 
@@ -105,11 +105,13 @@ class ExampleCurvature(Curvature):
             return divide(image**2, jnp.abs(probe @ image)) + self.share * slope**2
 
         def step(carry: Array, first: Array, fresh: Array) -> Array:
-            block = loss.take(first + jnp.arange(size), 1.0, distinct=True)
+            block = loss.take(first + jnp.arange(len(fresh)), 1.0, distinct=True)
             weighted = jax.vmap(block.weigh, 1, 1)(jax.vmap(squares)(block.data))
             return fold(carry, weighted, first, fresh)
 
-        return fold_blocks(loss.n, size, step, start)
+        return with_block_rows(
+            (loss.n, loss.dim), lambda size: fold_blocks(loss.n, size, step, start)
+        )
 
     def gradient_change(self, move: Array, limit: float) -> Array:
         return self.loss.gradient_change(self.x + move, self.x)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np  # noqa: F401  (for the example)
 from jax import Array
 
+from .._base import device
 from .._base.pytree import Pytree
-from .._base.settings import MEMORY_ENTRIES
 from .._problem import Point, Problem
 from .._verify.report import Pool, Report, report_at
 
@@ -128,4 +128,7 @@ def lanes_within_memory(problem: Problem, metric_entries: int) -> int:
     loss, storage = problem.loss, problem.loss.storage
     products = 2 * loss.n * storage.row_cost * storage.is_sparse
     entries = 16 * loss.n + 40 * (loss.size + problem.A.shape[0]) + products + metric_entries
-    return max(int(MEMORY_ENTRIES / entries), 1)
+    target = device.target(problem)
+    if not target.is_cpu:  # each lane weighs its own copy of a block, which is not small there
+        entries += min(loss.n * loss.dim, 2 * target.block_entries)
+    return max(int(target.lane_entries / entries), 1)

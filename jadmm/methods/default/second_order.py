@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from ..._base import device
 from ..._kkt import Hessian
 from ..._linalg import divide, dot, epsilon
 from ..._problem import Point, Problem
@@ -217,6 +218,6 @@ def lanes_for(problem: Problem, dense: bool, side: float | None = None) -> int:
     """
     size = problem.loss.size
     side = side or (size if dense else (size * min(size, problem.loss.n)) ** 0.5)
-    if not dense and jax.default_backend() == "cpu":
+    if not dense and device.target(problem).is_cpu:
         return 1
     return lanes_within_memory(problem, int(8 * side**2))
