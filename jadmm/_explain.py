@@ -117,7 +117,7 @@ def _linear_solver(problem: Problem, choice: Choice, on_set: bool) -> str:
 
 
 def _share_of_nonzeros(rows: Any) -> float | None:
-    """That of a dense, concrete matrix, from some of its rows."""
+    """Estimates the share of a dense, concrete matrix's entries that are not zero."""
     if type(rows) is not DenseRows or is_traced(rows) or not rows.values.size:
         return None
     values = np.asarray(rows.values)

@@ -18,9 +18,9 @@ def as_pandas(value: Any, name: str) -> Any:
     if isinstance(value, np.ndarray) or np.isscalar(value) or value is None:
         return value
     if "pandas" in sys.modules and hasattr(value, "iloc"):
-        pd = sys.modules["pandas"]
-        if isinstance(value, pd.DataFrame | pd.Series):
-            return _with_plain_categories(value, pd)
+        pandas = sys.modules["pandas"]
+        if isinstance(value, pandas.DataFrame | pandas.Series):
+            return _with_plain_categories(value, pandas)
     if "pyarrow" in sys.modules and isinstance(value, sys.modules["pyarrow"].Array):
         value = sys.modules["pyarrow"].chunked_array([value])  # the form that narwhals reads
     if not any(hasattr(value, own) for own in ("__arrow_c_stream__", "collect", "columns")):

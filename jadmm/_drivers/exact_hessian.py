@@ -34,9 +34,9 @@ def _applies(problem: Problem, report: Report, columns: int) -> bool:
     loss = problem.loss
     if not isinstance(loss, LinearLoss) or loss.gram is not None or report.smoothing is not None:
         return False
-    return isinstance(report.metric, DenseHessian) and loss.size <= columns
+    return isinstance(report.hessian, DenseHessian) and loss.size <= columns
 
 
 def _with_hessian(report: Report, curvature: Curvature) -> Report:
     damping = epsilon(report.decrement) ** DAMPING_DIGITS
-    return report._replace(metric=dense_hessian(curvature, None, damping))
+    return report._replace(hessian=dense_hessian(curvature, None, damping))

@@ -80,7 +80,7 @@ class FixedEpochs:
             method, last = stop_gradient((self.method, state))
             tol = jnp.asarray(default_tol(dtype), dtype)
             report = method.report(problem, method.refresh(problem, last))
-            report = report if has_hessian else report._replace(metric=None)
+            report = report if has_hessian else report._replace(hessian=None)
             gap = self.test.verdict(completed(problem, report, tol), tol).gap
         objective = _objective(self.prepared, point)
         answer = Answer(point, objective, gap, jnp.asarray(False))

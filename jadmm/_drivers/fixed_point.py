@@ -38,7 +38,7 @@ def by_fixed_point(
 
     A loss with a kink is differentiated as the quadratic of its smoothing.
     """
-    fixed, snapshot, hessian = stop_gradient(centred(given)), report.snapshot, report.metric
+    fixed, snapshot, hessian = stop_gradient(centred(given)), report.snapshot, report.hessian
     assert hessian is not None
 
     def smooth(problem: Problem) -> Problem:

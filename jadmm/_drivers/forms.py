@@ -41,12 +41,12 @@ def completed(problem: Problem, report: Report, tol: Any) -> Report:
     loss, snapshot = problem.loss, report.snapshot
     if is_kinked(loss) and report.smoothing is None:
         report = report._replace(smoothing=Smoothing.guessed(loss, snapshot, tol))
-    if report.metric is not None:
+    if report.hessian is not None:
         return report
     # Under a kink only its form counts, since each user renews it.
     curvature = loss.curvature(snapshot, 1.0 if is_kinked(loss) else epsilon(snapshot.x) ** 0.5)
     return report._replace(
-        metric=from_all_rows(curvature, epsilon(snapshot.x), form=form_for(problem))
+        hessian=from_all_rows(curvature, epsilon(snapshot.x), form=form_for(problem))
     )
 
 
@@ -58,8 +58,8 @@ def report_of(problem: Problem, point: Point, smoothing: Smoothing | None, tol: 
     report = completed(
         problem, report_at(problem, point, diagonal)._replace(smoothing=smoothing), tol
     )
-    assert report.metric is not None
-    return report if is_kinked(loss) else report._replace(diagonal=report.metric.diagonal)
+    assert report.hessian is not None
+    return report if is_kinked(loss) else report._replace(diagonal=report.hessian.diagonal)
 
 
 def saved_state(method: Method[Any], problem: Problem, state: State) -> dict[str, Array]:

@@ -18,11 +18,11 @@ from .._kkt import Beta, Hessian
 from .._kkt.dense import DenseHessian
 from .._kkt.sparse import SparseHessian
 from .._linalg import divide, epsilon, largest
-from .._linalg.krylov import conjugate_gradients
 from .._problem import Problem, named_terms
 from .._problem.terms import naming
 from .._solution import ConvergenceWarning
 from .._verify.certificate import default_tol
+from .._verify.systems import Change, solve_weighted
 from ..methods import auto
 from ..methods.default.auto import form_for
 from ..penalties import Penalty
@@ -205,16 +205,15 @@ def _least_dual_norm(problem: Problem, dual: Array) -> Array:
     if form_for(problem) in ("gram", "dense"):
         hessian = DenseHessian(ones, damping, jnp.diag(damping))
 
-    def judge(_: Array, left: Array) -> tuple[Array, Array]:
+    def judge(_: Change, left: Array) -> tuple[Array, Array]:
         return jnp.linalg.norm(left), jnp.linalg.norm(left) <= 10 * eps * size
 
     def reweight(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         weights, best = carry
-        solver = hessian.factor(problem, Beta.of(weights)).solve
-        v, left = conjugate_gradients(
-            lambda v: A.rmatvec(weights * A.matvec(v)), solver, target, judge, KRYLOV_STEPS
+        V = Beta.of(weights)
+        (_, u), left = solve_weighted(
+            jnp.zeros_like, A, V, hessian.factor(problem, V), target, judge, KRYLOV_STEPS
         )
-        u = weights * A.matvec(v)
         valid = jnp.linalg.norm(left) <= eps**0.5 * size  # to half its digits
         sizes = penalty.block_max(jnp.abs(u))
         weights = weights / jnp.maximum(divide(sizes, largest(sizes)), 0.25)

@@ -103,7 +103,7 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
     if diagonal is None:
         report = report_of(fixed, point, smoothing, tol)
     else:
-        report = report_at(fixed, point, diagonal)._replace(metric=hessian, smoothing=smoothing)
+        report = report_at(fixed, point, diagonal)._replace(hessian=hessian, smoothing=smoothing)
         report = completed(fixed, report, tol)
 
     def centred(problem: Problem) -> Problem:
@@ -120,8 +120,8 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
         if context.shares:
             step = functools.partial(_shared_first, stop_gradient(given), pattern, report)
         else:
-            assert report.metric is not None
-            ready = pattern._replace(factor=factor) if factor else pattern.factored(report.metric)
+            assert report.hessian is not None
+            ready = pattern._replace(factor=factor) if factor else pattern.factored(report.hessian)
             step = functools.partial(refined, ready, ready.step)
         s = jax.tree.leaves([given.subgradient(point.dual), optimum.slopes])
 
@@ -147,8 +147,8 @@ def _shared_first(
     b: list[Array],
 ) -> Refined:
     """The linear solve, with a factor for each lane only if the shared decomposition fails any."""
-    assert report.metric is not None
-    (rows,), hessian, accepted = pattern.rows, report.metric, ACCEPTED * default_tol(a.dtype)
+    assert report.hessian is not None
+    (rows,), hessian, accepted = pattern.rows, report.hessian, ACCEPTED * default_tol(a.dtype)
     loss = pattern.split.problem.loss
     assert isinstance(loss, LinearLoss)
 

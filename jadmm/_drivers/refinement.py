@@ -57,7 +57,7 @@ class _Round(NamedTuple):
     residuals: tuple[Array, list[Array]]  # the right sides of the next correction
     size: Array  # the square of the residuals' norm
     most: Array  # steps for the next correction, or 0 if there is to be none
-    count: Array
+    number: Array
 
 
 def refined(pattern: Pattern, solve: Solve, a: Array, b: list[Array]) -> Refined:
@@ -69,7 +69,7 @@ def refined(pattern: Pattern, solve: Solve, a: Array, b: list[Array]) -> Refined
     a, b = jax.tree.map(lambda side: divide(side, rounding), (a, b))
 
     def one_round(old: _Round) -> _Round:
-        first = old.count == 0
+        first = old.number == 0
         aim = jnp.where(first, 0, jnp.minimum(goal / old.now.error, 1) / 10)
         unit = jnp.sqrt(old.size)
         sides = jax.tree.map(lambda side: divide(side, unit), old.residuals)
@@ -94,11 +94,11 @@ def refined(pattern: Pattern, solve: Solve, a: Array, b: list[Array]) -> Refined
         residuals = unbalanced - Hdx, [-misfit.move - misfit.slack for misfit in misfits]
         size = pattern.size_of(*residuals)
         gained = first | (size < old.size / 4) | (error < old.now.error / 2)
-        going = (error > goal) & gained & (step.steps > 0) & (old.count + 1 < ROUNDS)
+        going = (error > goal) & gained & (step.steps > 0) & (old.number + 1 < ROUNDS)
         # On a singular system a correction may chase rounding, which must not cost more than this.
         most = jnp.where(first, jnp.minimum(2 * step.steps + 20, old.most), old.most)
         best = choose(error < old.best.error, now, old.best)
-        return _Round(now, best, unbalanced, residuals, size, going * most, old.count + 1)
+        return _Round(now, best, unbalanced, residuals, size, going * most, old.number + 1)
 
     unknown = jnp.where(rounding == 0, 0, jnp.inf).astype(a.dtype)
     zero = Refined(*jax.tree.map(jnp.zeros_like, (a, b)), unknown, jnp.asarray(False))

@@ -116,7 +116,9 @@ class Search:
         )
         report, polishing = self.method.report(self.problem, progress.state), tests.polishing
         factor = None if polishing is None else polishing.factor
-        return self.solution(progress, tests), Linearisation(report.diagonal, report.metric, factor)
+        return self.solution(progress, tests), Linearisation(
+            report.diagonal, report.hessian, factor
+        )
 
     def start(
         self,
@@ -137,7 +139,7 @@ class Search:
         estimate = (given or Given.of(saved)).pick("dual", estimate, unknown)
         log = log._replace(objective=0 * self.tol, estimate=estimate)
         point, polishing = Point(*self.method.output(state)), None
-        if self.settings.polish and _polish.applies(self.problem, report.metric):
+        if self.settings.polish and _polish.applies(self.problem, report.hessian):
             polishing = _Polishing(_polish.blank_factor(self.problem, report), zero, zero, no)
         tests = _Tests(
             threshold=self.first_threshold,

@@ -15,20 +15,6 @@ from . import Map, divide, dot
 T = TypeVar("T")
 
 
-def conjugate_gradients(
-    apply: Map,
-    precondition: Map,
-    target: Array,
-    judge: Callable[[Array, Array], tuple[Array, Array]],
-    max_steps: int,
-) -> tuple[Array, Array]:
-    """Solves `apply(v) = target`, and returns the best iterate with its residual.
-
-    `judge(v, residual)` returns the cost by which iterates are ranked, and whether to stop.
-    """
-    return factored_cg(lambda v: v, apply, precondition, target, judge, max_steps)
-
-
 class _Progress(NamedTuple):
     last: Any
     best: Any

@@ -175,7 +175,7 @@ class Problem(Pytree):
 
     @property
     def bandwidth(self) -> int:
-        """That of the rows of A which are solved exactly even without a structure."""
+        """The bandwidth of A's rows that are solved exactly even without a structure."""
         return 0 if isinstance(self._found, Scattered) else self.A.bandwidth
 
     @property

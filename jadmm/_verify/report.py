@@ -21,7 +21,7 @@ class Report(NamedTuple):
     snapshot: Snapshot
     decrement: Array  # an estimate of the objective's excess due to grad f + A^T u
     diagonal: Array  # the loss's curvature in each coordinate, which gives errors their scale
-    metric: Hessian | None = None  # a model of f's Hessian, if the method has built one
+    hessian: Hessian | None = None  # a model of f's Hessian, if the method has built one
     smoothing: Smoothing | None = None  # the method's estimate of the slopes, where f has a kink
 
 

@@ -81,7 +81,7 @@ def routed(
     `named` holds `fit`'s own `groups` and `offset`, and `params` its further keywords. The default
     scorer and a plain function can make no requests, so they get the weights if they take them.
     """
-    to_splitter, to_scorer = {"groups": named["groups"]}, {}
+    to_splitter, to_scorer = {"groups": named["groups"]}, dict[str, Any]()
     requests = is_routing() and hasattr(scorer_for(estimator.scoring), "get_metadata_routing")
     if is_routing():
         wanted = estimator.get_metadata_routing().consumes("fit", list(named))

@@ -48,7 +48,7 @@ def unbounded(
     basis, rows = _unpenalised_directions(model, l1, fusion), np.flatnonzero(weights)
     if not basis.shape[1]:
         return []
-    used, places = np.unique(basis.indices), {}
+    used, places = np.unique(basis.indices), dict[Any, Any]()
     basis = basis[used]
     for y, own in zip(model.targets, np.split(coef[:, used], len(model.targets)), strict=True):
         if (margins := _margins(model.loss, y[rows].astype(float))) is None:
@@ -142,7 +142,11 @@ class _Cone(NamedTuple):
     def _fewest(self, ranked: list[int]) -> int:
         """How many of the leading columns it takes to separate the data."""
         counts = range(1, len(ranked))
-        return 1 + bisect.bisect(counts, False, key=lambda c: self.projection(ranked[:c]).any())
+
+        def separates(count: int) -> bool:
+            return bool(self.projection(ranked[:count]).any())
+
+        return 1 + bisect.bisect(counts, False, key=separates)
 
     def projection(self, columns: list[int]) -> np.ndarray:
         """How far a separating direction moves each of these columns; zeros if there is none."""
@@ -161,7 +165,7 @@ class _Cone(NamedTuple):
             v = c + multipliers @ G
             noise = NOISE * (np.linalg.norm(c) + multipliers.sum() + len(norms))
             # Each round shortens v, so one that does not has met only rounding.
-            if not 1e3 * noise < (shorter := np.linalg.norm(v)) < length:
+            if not 1e3 * noise < (shorter := float(np.linalg.norm(v))) < length:
                 return np.zeros(m)
             t, length = Z @ v.reshape(k, -1).T, shorter
             C = self.margins.least(t)
@@ -199,7 +203,8 @@ def _margins(loss: HostLoss, y: np.ndarray) -> Margins | None:
         events, highest = np.flatnonzero(y[:, 1]), _highest_at_risk(y)
         return Margins(lambda t: differences(events, highest(t[:, 0])), downhill)
     # A row whose loss has a minimum must keep its prediction, so both t and -t are its margins.
-    open_ended = ~np.broadcast_to(loss.family.can_vanish(y[:, 0]), n)
+    targets: Any = y[:, 0]
+    open_ended = ~np.broadcast_to(loss.family.can_vanish(targets), n)
     if not open_ended.any():
         return None
     sides = open_ended * np.sign(downhill(np.ones(n))[:, 0])

@@ -218,8 +218,6 @@ class StandIn(Family):
         exact, shares = self.exact.take(index), self.smoothing.shares[:, index]
         return self.replace(exact=exact, smoothing=self.smoothing._replace(shares=shares))
 
-    weights = staticmethod(barrier_curvature)
-
     def curvature_within(self, t: Array, reach: Array, target: Array) -> Array:
         return self.curvature(t, target)
 

@@ -88,9 +88,10 @@ def over_lanes(
 
 
 def _lanes_of(problem: Problem, solution: Solution) -> _Lane:
-    shape, state, smoothing = np.shape(solution.x)[:-1], solution.state or {}, None
-    if is_kinked(problem.loss) and np.shape(state.get("auto.shares"))[-1:] == (problem.loss.n,):
-        smoothing = Smoothing(state["auto.width"], state["auto.shares"])
+    shape, state, smoothing = np.shape(solution.x)[:-1], dict(solution.state or ()), None
+    shares = state.get("auto.shares")
+    if is_kinked(problem.loss) and shares is not None and shares.shape[-1] == problem.loss.n:
+        smoothing = Smoothing(state["auto.width"], shares)
     polished = solution.polished | np.zeros(shape, bool)
     return _Lane(solution.x, solution.intercept, solution.y, solution.dual, polished, smoothing)
 

@@ -11,7 +11,7 @@ from .._linalg import divide, dot, epsilon, largest, positive, root
 from .._problem import Problem
 from .._problem.structure import is_entrywise
 from .._verify.polish import Contact, Split
-from .._verify.polish.rows import Units, landed, units_of
+from .._verify.polish.rows import Units, active_set, units_of
 from ..losses._base import Curvature
 from ..losses._kinked import Smoothing, is_kinked, kinked_loss
 from ..penalties import Penalty
@@ -59,7 +59,7 @@ class Fit(NamedTuple):
         h, (y, s) = lax.stop_gradient((self.problem.penalty, self.contact))
         # The polish has moved y onto its kinks exactly, so no rounding is allowed for again.
         weights, exact = prox_weights(h, y, s), jnp.zeros_like(y)
-        return landed(h, Contact(y, s), Units(weights, weights, exact, exact, weights)).held
+        return active_set(h, Contact(y, s), Units(weights, weights, exact, exact, weights)).held
 
 
 def prox_weights(h: Penalty, y: Array, s: Array) -> Array:

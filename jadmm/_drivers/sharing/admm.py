@@ -33,7 +33,7 @@ class Model(NamedTuple):
 
 
 class Multiples(NamedTuple):
-    """Those of the shared Hessian and of its beta."""
+    """The factors by which one lane scales the shared Hessian and its beta."""
 
     hessian: Array
     beta: Array

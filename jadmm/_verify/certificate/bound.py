@@ -82,9 +82,9 @@ class _Dual(NamedTuple):
 def _repaired(
     problem: Problem, report: Report, slopes: Slopes | RiskSlopes, enough: Array, pool: Pool | None
 ) -> Array:
-    assert report.metric is not None
+    assert report.hessian is not None
     x, snapshot = report.point.x, report.snapshot
-    diagonal = jnp.minimum(report.diagonal, report.metric.diagonal)
+    diagonal = jnp.minimum(report.diagonal, report.hessian.diagonal)
     diagonal = slopes.diagonal if isinstance(slopes, RiskSlopes) else diagonal
     multiplier = Multiplier(problem, report.point, snapshot.value, diagonal)
     residual = snapshot.gradient + problem.padded_A.rmatvec(multiplier.u)

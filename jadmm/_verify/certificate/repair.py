@@ -117,9 +117,9 @@ class Repair:
         residual: Array,
         enough: Array,
     ) -> None:
-        assert report.metric is not None
+        assert report.hessian is not None
         self.problem, self.slopes, self.multiplier = problem, slopes, multiplier
-        self.hessian, size, eps = report.metric, multiplier.size, epsilon(residual)
+        self.hessian, size, eps = report.hessian, multiplier.size, epsilon(residual)
         partial = report.smoothing is not None or slopes.share < 1 or isinstance(slopes, RiskSlopes)
         # Under a kink the diagonal says little, as the rows off it have no curvature.
         error = report.decrement if report.smoothing else decrement(residual, self.hessian.diagonal)

@@ -129,12 +129,12 @@ def _with_slopes(problem: Problem, report: Report) -> Report:
     """Under a kink, the report with the gradient and the Hessian that its rows' slopes give."""
     if report.smoothing is None:
         return report
-    assert report.metric is not None
+    assert report.hessian is not None
     loss, (x, t, value, _) = kinked_loss(problem.loss), report.snapshot
     model = report.smoothing.model(loss, loss.distances(t))
     snapshot = report.snapshot._replace(gradient=model.gradient_at(x, t))
-    hessian = report.metric.renewed(model.curvature(snapshot, epsilon(value) ** 2))
-    return report._replace(snapshot=snapshot, metric=hessian)
+    hessian = report.hessian.renewed(model.curvature(snapshot, epsilon(value) ** 2))
+    return report._replace(snapshot=snapshot, hessian=hessian)
 
 
 def test_for(problem: Problem) -> Test:

@@ -27,7 +27,7 @@ from ..._linalg import Map, divide, dot, epsilon, noise
 from ..._problem.structure import is_entrywise
 from ...losses._curvature import RowCurvature
 from ...losses._kinked import kinked_loss
-from .rows import Landing, ProxJacobian, Units, prox_jacobian
+from .rows import ActiveSet, ProxJacobian, Units, prox_jacobian
 from .terms import Split
 
 # The Hessian is damped by eps to this power, so that it has a factor where x is not unique.
@@ -83,18 +83,18 @@ class Pattern(NamedTuple):
     @staticmethod
     def of(
         split: Split,
-        landings: list[Landing],
+        sets: list[ActiveSet],
         units: list[Units],
         product: Map,
         hessian: Hessian,
         scale: Array,
     ) -> "Pattern":
-        """The pattern at these landings, without its factor."""
+        """The pattern with these active sets, without its factor."""
         problem = split.problem
         on_chain = isinstance(hessian, SparseHessian) and hessian.is_chain(problem)
         limits = hessian.beta_limit(problem) if on_chain else None, epsilon(scale) ** -KINK_DIGITS
-        given = zip(split.terms, landings, units, limits, strict=False)
-        rows = [prox_jacobian(term.h, landing, own, limit) for term, landing, own, limit in given]
+        given = zip(split.terms, sets, units, limits, strict=False)
+        rows = [prox_jacobian(term.h, active, own, limit) for term, active, own, limit in given]
         natural = [
             jnp.where(one.held, sizes.own, sizes.natural)
             for one, sizes in zip(rows, units, strict=True)

@@ -25,9 +25,9 @@ from ...penalties import Penalty
 from ...penalties._norms import Norm
 from ..report import Report, value_rounding
 from . import recession
-from .at_point import landings_at, scale_of, size_at, split_at
+from .at_point import active_sets_at, scale_of, size_at, split_at
 from .pattern import Pattern, Step
-from .rows import Landing, Units, landed, units_of
+from .rows import ActiveSet, Units, active_set, units_of
 from .snapping import snapped
 from .terms import Contact, Split
 
@@ -56,7 +56,7 @@ class Polished(NamedTuple):
 
 class _Trial(NamedTuple):
     x: Array
-    landings: list[Landing]
+    sets: list[ActiveSet]
 
 
 class _Round(NamedTuple):
@@ -90,8 +90,8 @@ def applies(problem: Problem, hessian: Hessian | None) -> bool:
 
 
 @jax.jit(inline=True)  # a loop needs the factor's shape first, and this traces it once for both
-def _factor(split: Split, landings: Any, units: Any, hessian: Hessian, scale: Array) -> Any:
-    pattern = Pattern.of(split, landings, units, jnp.zeros_like, hessian, scale)
+def _factor(split: Split, sets: Any, units: Any, hessian: Hessian, scale: Array) -> Any:
+    pattern = Pattern.of(split, sets, units, jnp.zeros_like, hessian, scale)
     return pattern.factored(hessian).factor
 
 
@@ -99,9 +99,9 @@ def blank_factor(problem: Problem, report: Report) -> Factor:
     """Zeros in the shape of `Polished.factor`."""
     split, y = split_at(problem, report, jnp.asarray(True)), [report.point.y]
     y += [report.snapshot.predictions] * split.is_kinked
-    landings = [Landing(Contact(v, v), v > 0, jnp.asarray(True)) for v in y]
+    sets = [ActiveSet(Contact(v, v), v > 0, jnp.asarray(True)) for v in y]
     return blank(
-        _factor, split, landings, [Units(v, v, v, v, v) for v in y], report.metric, scale_of(report)
+        _factor, split, sets, [Units(v, v, v, v, v) for v in y], report.hessian, scale_of(report)
     )
 
 
@@ -112,15 +112,15 @@ def polish(
 
     With `by_matrix`, the report has the exact Hessian at its point, which then serves every round.
     """
-    hessian, scale, size = report.metric, scale_of(report), size_at(problem, report)
+    hessian, scale, size = report.hessian, scale_of(report), size_at(problem, report)
     assert hessian is not None
     exact, x = Split.of(problem), report.point.x
     units = units_of(exact, x, size, scale)
-    first = fallback = _Trial(x, landings_at(exact, report, units))
+    first = fallback = _Trial(x, active_sets_at(exact, report, units))
     if exact.is_kinked:
         soft = split_at(problem, report, jnp.asarray(True))
         rows = soft.contacts(report.point, report.snapshot, report.smoothing)[1]
-        fallback = _Trial(x, [first.landings[0], landed(soft.terms[1].h, rows, units[1])])
+        fallback = _Trial(x, [first.sets[0], active_set(soft.terms[1].h, rows, units[1])])
     rounding = _rounding(report, first, units, size)
 
     can_recede = recession.can_recede(problem.loss)
@@ -129,19 +129,19 @@ def polish(
         split = split_at(problem, report, old.giving_up)
         trial = choose(old.giving_up, fallback, old.next)
         # Step 1. The method's own y comes back with its point, and x must not hold more than that.
-        y, held = trial.landings[0].contact.y, trial.landings[0].held
+        y, held = trial.sets[0].contact.y, trial.sets[0].held
         held = held & (~old.giving_up | (y == report.point.y))
         x = snapped(problem.A, trial.x, held, -problem.shifted(problem.By(y)), scale)
         # The value is left for the last point alone.
         trial, snapshot = trial._replace(x=x), split.snapshot(x)._replace(value=old.snapshot.value)
 
         # Steps 2 to 4. Half the steps that are left are kept for later rounds.
-        landings, diagonal, probing = trial.landings, scale, old.probing if can_recede else None
+        sets, diagonal, probing = trial.sets, scale, old.probing if can_recede else None
         if probing is not None:
-            landings, diagonal = _for_probing(problem, landings[0], snapshot, scale, probing)
-        factor = _factor(split, landings, units, hessian, diagonal)
+            sets, diagonal = _for_probing(problem, sets[0], snapshot, scale, probing)
+        factor = _factor(split, sets, units, hessian, diagonal)
         product = _by_matrix(hessian) if by_matrix else split.smooth_product(snapshot)
-        pattern = Pattern.of(split, landings, units, product, hessian, diagonal)
+        pattern = Pattern.of(split, sets, units, product, hessian, diagonal)
         most = jnp.where(old.giving_up, 0, (budget - old.counts[2]) // 2 + 1)
         given = pattern._replace(factor=factor), snapshot, trial, units, size, rounding, most
         step, error, moved, settled = _newton(*given, probing)
@@ -172,22 +172,22 @@ def polish(
     return Polished(_chosen(exact, report, last), last.verified, last.factor, last.counts[2])
 
 
-def _penalised(penalty: Penalty, landing: Landing) -> Array:
+def _penalised(penalty: Penalty, active: ActiveSet) -> Array:
     """The rows that the penalty holds, or on which it has a slope."""
-    return landing.held | (penalty.block_max(jnp.abs(landing.contact.s)) > 0)
+    return active.held | (penalty.block_max(jnp.abs(active.contact.s)) > 0)
 
 
 def _for_probing(
-    problem: Problem, landing: Landing, snapshot: Snapshot, scale: Array, probing: Array
-) -> tuple[list[Landing], Array]:
+    problem: Problem, active: ActiveSet, snapshot: Snapshot, scale: Array, probing: Array
+) -> tuple[list[ActiveSet], Array]:
     """The pattern and the scale of a round. One that is `probing` holds every penalised row."""
-    held = jnp.where(probing, _penalised(problem.penalty, landing), landing.held)
+    held = jnp.where(probing, _penalised(problem.penalty, active), active.held)
     diagonal = control.cond(
         control.any_lane(probing),
         lambda: jnp.where(probing, recession.unsaturated_diagonal(problem.loss, snapshot), scale),
         lambda: scale,
     )
-    return [landing._replace(held=held)], diagonal
+    return [active._replace(held=held)], diagonal
 
 
 def _with_probe(split: Split, old: _Round, new: _Round, dx: Array) -> _Round:
@@ -196,7 +196,7 @@ def _with_probe(split: Split, old: _Round, new: _Round, dx: Array) -> _Round:
     Its dx is the flat part of x. If the loss recedes along that, the point is no minimum.
     """
     problem = split.problem
-    penalised = _penalised(problem.penalty, new.tried.landings[0])
+    penalised = _penalised(problem.penalty, new.tried.sets[0])
     wanted = new.verified & recession.has_loose_entry(split, new.tried.x, penalised)
     new = new._replace(next=choose(wanted, new.tried, new.next), probing=wanted)
     new = new._replace(done=new.done & ~wanted)
@@ -217,8 +217,8 @@ def _by_matrix(hessian: Hessian) -> Map:
 def _rounding(report: Report, trial: _Trial, units: list[Units], size: Array) -> Array:
     """The square of a step that is only rounding: of the objective, or of the residual's terms."""
     x, eps, diagonal = trial.x, epsilon(size), jnp.maximum(scale_of(report), report.diagonal)
-    pairs = zip(trial.landings, units, strict=True)
-    forces = sum(dot(landing.contact.s**2, 1 / own.natural) for landing, own in pairs)
+    pairs = zip(trial.sets, units, strict=True)
+    forces = sum(dot(active.contact.s**2, 1 / own.natural) for active, own in pairs)
     terms = dot(diagonal, x**2) + len(x) * size + forces
     return eps**ROUNDING_POWER * size + (ROUNDING_UNITS * eps) ** 2 * terms
 
@@ -237,7 +237,7 @@ def _newton(
 
     When `probing`, the step is instead x's projection on the directions that the damping governs.
     """
-    split, contacts = pattern.split, [landing.contact for landing in trial.landings]
+    split, contacts = pattern.split, [active.contact for active in trial.sets]
     a = -snapshot.gradient - split.adjoint([contact.s for contact in contacts])
     b = [contact.y - w for contact, w in zip(contacts, split.arguments(snapshot), strict=True)]
     # Rows that depend on each other cannot all be rid of their rounding. A chain's are independent.
@@ -257,18 +257,18 @@ def _newton(
         a, b, aim = choose(probing, (pull, [0 * b[0]], 0 * aim + epsilon(a) ** 0.5), (a, b, aim))
     step = pattern.step(a, b, aim, most, pattern.damping)
 
-    landings, settled = [], step.error <= ROUGHEST
+    sets, settled = [], step.error <= ROUGHEST
     for k, (term, rows) in enumerate(zip(split.terms, pattern.rows, strict=True)):
         moved = term.matvec(step.dx)
         dy = rows.free(moved - b[k] + step.ds[k] / rows.sigma)
         pair = Contact(contacts[k].y + dy, contacts[k].s + step.ds[k])
         # A row that has just been freed has a y of arbitrary size, so x's own move counts too.
         near = NEAR_SHARE * jnp.minimum(jnp.abs(dy), jnp.abs(moved))
-        landings.append(new := landed(term.h, pair, units[k], near))
+        sets.append(new := active_set(term.h, pair, units[k], near))
         changed = largest(jnp.where(new.held == rows.held, 0.0, 1.0)) > 0
         settled = settled & new.consistent & ~changed
     error = before + jnp.abs(dot(step.dx, a))
-    return step, error, _Trial(trial.x + step.dx, landings), settled
+    return step, error, _Trial(trial.x + step.dx, sets), settled
 
 
 def _chosen(split: Split, report: Report, last: _Round) -> Report:
@@ -280,7 +280,7 @@ def _chosen(split: Split, report: Report, last: _Round) -> Report:
             s.value + problem.penalty.value(problem.padded_A.matvec(s.x)) for s in (old, new)
         )
         take = take | (after <= before + value_rounding(before, x, scale_of(report)))
-    snapshot, contacts = choose(take, new, old), [one.contact for one in last.tried.landings]
+    snapshot, contacts = choose(take, new, old), [one.contact for one in last.tried.sets]
     found = (
         contacts[0].y,
         split.terms[0].scaled(contacts[0].s),

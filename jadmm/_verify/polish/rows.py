@@ -72,7 +72,7 @@ def units_of(split: Split, x: Array, size: Array, scale: Array) -> list[Units]:
     return found
 
 
-class Landing(NamedTuple):
+class ActiveSet(NamedTuple):
     """A point on the graph of h's subgradient, and the rows that h holds there."""
 
     contact: Contact
@@ -80,8 +80,8 @@ class Landing(NamedTuple):
     consistent: Array  # whether the pair was on the graph of h's subgradient already, to rounding
 
 
-def landed(h: Penalty, pair: Contact, units: Units, margin: Array | float = 0.0) -> Landing:
-    """The pair moved onto the graph of h's subgradient by one prox.
+def active_set(h: Penalty, pair: Contact, units: Units, margin: Array | float = 0.0) -> ActiveSet:
+    """Moves the pair onto the graph of h's subgradient by one prox, and finds the held rows.
 
     A row within rounding or `margin` of being held counts as held. Where the multiplier is not
     unique, it often lies on its bound, and rounding alone would otherwise free the row.
@@ -114,7 +114,7 @@ def landed(h: Penalty, pair: Contact, units: Units, margin: Array | float = 0.0)
         new, held = jnp.where(moved == 0, near, new), held | (moved == 0)
     s = weight * (v - plain)
     consistent = largest(jnp.where(jnp.abs(y - plain) <= rounding, 0.0, 1.0)) == 0
-    return Landing(Contact(new, s), held, consistent)
+    return ActiveSet(Contact(new, s), held, consistent)
 
 
 class ProxJacobian(NamedTuple):
@@ -138,12 +138,12 @@ class ProxJacobian(NamedTuple):
         return self.sigma * self.stiff(v)
 
 
-def prox_jacobian(h: Penalty, landing: Landing, units: Units, limit: float | None) -> ProxJacobian:
+def prox_jacobian(h: Penalty, active: ActiveSet, units: Units, limit: float | None) -> ProxJacobian:
     """Chooses the weights sigma, and linearises the prox with them.
 
     `limit` replaces the usual ratio of sigma to the natural weight, on a separable h's held rows.
     """
-    (y, s), held, eps = landing.contact, landing.held, epsilon(landing.contact.y)
+    (y, s), held, eps = active.contact, active.held, epsilon(active.contact.y)
     bent, alone = eps**-BENT_DIGITS, is_entrywise(h)
     share = jnp.ones_like(s)
     if alone or h.has_conjugate:

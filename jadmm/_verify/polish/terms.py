@@ -13,7 +13,7 @@ from ..._base.settings import ROUNDING_UNITS
 from ..._linalg import Map, divide, dot, epsilon
 from ..._problem import Point, Problem
 from ...losses._base import Snapshot
-from ...losses._kinked import Kinked, Smoothing, StandIn, is_kinked, kinked_loss
+from ...losses._kinked import Kinked, Smoothing, is_kinked, kinked_loss
 from ...penalties import Penalty
 
 
@@ -79,31 +79,15 @@ class KinkPenalty(Penalty):
         return self.weights / 2
 
 
-class Softening(NamedTuple):
-    """The linearised smoothing of a kink, as the two fields of `KinkPenalty` with these names."""
-
-    compliance: Array
-    anchor: Array
-
-    @staticmethod
-    def of(smoothing: Smoothing, distances: Array, wanted: Array) -> "Softening":
-        curvature = StandIn.weights(smoothing.shares, smoothing.shares, smoothing.width)
-        soft = wanted & (curvature > 0)
-        compliance = jnp.where(soft, divide(1, curvature), 0)
-        return Softening(
-            compliance, jnp.where(soft, compliance * smoothing.shares[0] - distances, 0)
-        )
-
-
 class Split(NamedTuple):
     """A centred problem with a diagonal B, as a smooth part and terms. The penalty comes first."""
 
     problem: Problem
     terms: tuple[Term, ...]
-    softening: Softening | None = None
+    softening: tuple[Array, Array] | None = None  # the `KinkPenalty`'s compliance and anchor
 
     @staticmethod
-    def of(problem: Problem, softening: Softening | None = None) -> "Split":
+    def of(problem: Problem, softening: tuple[Array, Array] | None = None) -> "Split":
         assert problem.B_diagonal is not None
         scale = (
             None if problem.B is None else -1 / jnp.asarray(problem.B_diagonal, problem.loss.dtype)
@@ -177,4 +161,4 @@ class Split(NamedTuple):
         kinks = self.terms[1].h
         assert isinstance(kinks, KinkPenalty)
         p = jnp.clip(divide(contacts[1].s, kinks.weights) - kinks.low, 0, 1)
-        return old._replace(shares=jnp.stack([p, 1 - p]))
+        return Smoothing.of(old.width, p)

@@ -22,7 +22,7 @@ from ..._problem import Point, Problem
 from ..._verify.report import decrement
 from ...losses._base import Snapshot
 from ...losses._curvature import RowCurvature
-from ...losses._kinked import Hinge, KinkState, kinked_loss
+from ...losses._kinked import Hinge, Kinked, KinkState, kinked_loss
 from ...losses._linear import LinearLoss
 from .._base import State
 from . import barrier
@@ -52,6 +52,7 @@ class EnvelopeNewton(ProxNewton):
     def first_kinks(self, problem: Problem, fields: dict[str, Any]) -> KinkState:
         loss, size = kinked_loss(problem.loss), fields["allowance"]
         z, W = loss.distances(fields["snapshot"].predictions), 1 / jnp.where(size > 0, size, 1)
+        assert isinstance(loss.family, Kinked)
         return KinkState(z, -loss.family.low(loss.targets) + 0 * z, jnp.full_like(z, rounded(W)))
 
     def start(self, problem: Problem, state: State) -> NewtonState:
