@@ -73,7 +73,7 @@ def refined(pattern: Pattern, solve: Solve, a: Array, b: list[Array]) -> Refined
         aim = jnp.where(first, 0, jnp.minimum(goal / old.now.error, 1) / 10)
         unit = jnp.sqrt(old.size)
         sides = jax.tree.map(lambda side: divide(side, unit), old.residuals)
-        step = solve(*sides, jnp.fmax(aim, eps**AIM_DIGITS), old.most)
+        step = solve(sides[0], sides[1], jnp.fmax(aim, eps**AIM_DIGITS), old.most)
         dx, contradictory = old.now.dx + unit * step.dx, first & step.contradictory
         contradictory = contradictory | old.now.contradictory
 
@@ -101,7 +101,7 @@ def refined(pattern: Pattern, solve: Solve, a: Array, b: list[Array]) -> Refined
         return _Round(now, best, unbalanced, residuals, size, going * most, old.number + 1)
 
     unknown = jnp.where(rounding == 0, 0, jnp.inf).astype(a.dtype)
-    zero = Refined(*jax.tree.map(jnp.zeros_like, (a, b)), unknown, jnp.asarray(False))
+    zero = Refined(jnp.zeros_like(a), [*map(jnp.zeros_like, b)], unknown, jnp.asarray(False))
     most = (rounding > 0) * np.int32(min(MOST_STEPS, 20 * len(a) + 100))
     start = _Round(zero, zero, a, (a, b), jnp.full_like(unknown, eps**-2), most, 0 * most)
     best = control.while_loop(lambda state: state.most > 0, one_round, start).best
