@@ -53,51 +53,48 @@ plugins:
             show_symbol_type_heading: true
 
 nav:
-  - Start:
+  - Tutorial:
       - index.md
       - tutorial.md
       - gallery.md
-      - performance.md
-  - How to:
+  - How-to:
       - how-to/choose-a-model.md
       - how-to/choose-a-strength.md
-      - how-to/fuse-levels.md
-      - how-to/statuses.md
-      - how-to/use-as-a-layer.md
       - how-to/compile-less.md
-      - how-to/own-loss-or-penalty.md
-      - how-to/many-devices.md
-      - own-file.md
-  - Topics:
-      - problems.md
-      - losses.md
+      - how-to/fuse-levels.md
       - survival.md
-      - estimators.md
-      - translation.md
-      - sweeps.md
-      - derivatives.md
-      - converged.md
-      - polishing.md
-      - precision.md
+      - how-to/use-as-a-layer.md
+      - how-to/own-file.md
+      - how-to/large-files.md
+      - how-to/many-devices.md
       - scaling.md
+      - devices.md
+      - extending/parts.md
+      - extending/method.md
+  - Explanation:
+      - converged.md
+      - derivatives.md
+      - performance.md
       - which-method.md
-      - methods.md
-  - Mathematics:
+      - polishing.md
+      - certificate.md
+      - paper.md
+  - Inside the solver:
       - notation.md
       - prox-newton.md
       - preconditioned-asvrg.md
       - wrappers.md
-      - batches.md
       - hessians.md
-      - certificate.md
-      - paper.md
-  - Extending:
-      - extending/family.md
-      - extending/penalty.md
-      - extending/operator.md
-      - extending/method.md
+      - batches.md
       - architecture.md
   - Reference:
+      - problems.md
+      - losses.md
+      - sweeps.md
+      - estimators.md
+      - methods.md
+      - translation.md
+  - API:
       - api.md
       - reference/jadmm.md
       - reference/losses.md

@@ -14,7 +14,10 @@ import jadmm
 from docs import rules
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    *sorted([*ROOT.glob("docs/**/*.md"), *ROOT.glob("benchmarks/**/*.md")]),
+]
 LINK = re.compile(r"\]\((?!https?:|#)([^)#]+)")
 
 

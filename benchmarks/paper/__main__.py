@@ -23,6 +23,7 @@ from .download import DataError
 from .race import Record
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
+PAGE = Path(__file__).with_name("README.md")
 WITH_RIDGE = ("a9a", "w8a")
 # More threads finish sooner, but each job holds copies of its data.
 MOST_THREADS = 4
@@ -88,7 +89,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--redraw", action="store_true", help="measure nothing; use the results.json in --out")
     group = parser.add_mutually_exclusive_group()
     group.add_argument("--quick", action="store_true", help="a small run that checks the code")
-    group.add_argument("--docs", action="store_true", help="also update docs/paper.md")
+    group.add_argument("--docs", action="store_true", help="also update the tables and figures")
     options = parser.parse_args(arguments)
 
     jax.config.update("jax_enable_x64", True)
@@ -112,8 +113,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     (options.out / "claims.md").write_text(text, encoding="utf-8")
     figures.save(results, options.out)
     if options.docs:
-        page = DOCS / "paper.md"
-        page.write_text(claims.with_generated(page.read_text("utf-8"), text), encoding="utf-8")
+        PAGE.write_text(claims.with_generated(PAGE.read_text("utf-8"), text), encoding="utf-8")
         figures.save(results, DOCS / "figures")
     for claim in claims.claims(results):
         print(f"{claim.text}\n    {claim.verdict}")

@@ -172,6 +172,6 @@ def test_a_verdict_follows_from_its_checks(a, b, verdict):
 def test_only_the_marked_part_of_the_page_is_rewritten():
     page = f"above\n{claims.BEGIN}\nold\n{claims.END}\nbelow\n"
     assert claims.with_generated(page, "new\n") == page.replace("old", "new")
-    assert "new" in claims.with_generated((command.DOCS / "paper.md").read_text("utf-8"), "new\n")
+    assert "new" in claims.with_generated(command.PAGE.read_text("utf-8"), "new\n")
     with pytest.raises(ValueError, match="needs the line"):
         claims.with_generated("above", "new\n")
