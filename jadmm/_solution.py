@@ -60,7 +60,8 @@ class Interrupted(KeyboardInterrupt):
 class History(NamedTuple):
     """One value after each epoch, and NaN past the last. Only `run`'s objective has a derivative.
 
-    `gap` is a cheap estimate, except at the epochs where the true test was made, as at the last.
+    `gap` is a cheap estimate, which can be far too small. Only the last entries are the solution's
+    own `objective` and `gap`; the point that a `solve` returns need not be its last epoch's.
     """
 
     objective: Array
@@ -102,7 +103,8 @@ class Solution(Pytree):
         status: A `Status` value.
         epochs: The epochs that this call took, in all its stages. Those before `init` do not count.
         passes: Sample gradients taken by this call, divided by n.
-        history: `objective`, `gap` and `passes` after each epoch, NaN past the last.
+        history: `objective`, `gap` and `passes` after each epoch, NaN past the last. Its `gap` is
+            only an estimate, but for the last entry.
         state: A mapping of named arrays: what `init=` needs to go on.
         polished: Whether the point solves the problem restricted to its pattern, and the signs and
             multipliers confirm that pattern, both to rounding. Then x obeys it exactly.

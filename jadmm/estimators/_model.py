@@ -22,7 +22,7 @@ from ._units import Columns, Scaled
 
 ADVICE = {
     Status.MAX_EPOCHS: "Raise max_epochs. If the classes are separable, raise l1 or l2.",
-    Status.STALLED: "The precision is used up: raise tol, scale the columns or pass float64.",
+    Status.STALLED: "Further epochs gained nothing: raise tol, scale the columns or pass float64.",
     Status.DIVERGED: "The numbers overflowed: scale the columns and the targets.",
 }
 
