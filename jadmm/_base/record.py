@@ -79,6 +79,14 @@ class Record(metaclass=_Sealing):
         node, old = object.__new__(type(self)), _layout(self)
         for name, value in (attributes(self) | changes).items():
             object.__setattr__(node, name, value)
+        # Arrays, and fields that are declared to be leaves, leave the layout as it is.
+        kinds = type(self).__kinds__  # type: ignore[attr-defined]
+        if all(
+            name in old.leaves and (kinds.get(name) is False or isinstance(value, jax.Array))
+            for name, value in changes.items()
+        ):
+            object.__setattr__(node, "__layout__", old)
+            return node
         kept = {name: name in old.statics for name in old.leaves + old.statics}
         kept = {name: is_static for name, is_static in kept.items() if name not in changes}
         object.__setattr__(node, "__layout__", _layout(node, kept))
@@ -191,8 +199,8 @@ def attributes(node: Any) -> dict[str, Any]:
 
 
 def _flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-    layout = _layout(node)
-    structure = layout, *(getattr(node, name) for name in layout.statics)
+    layout = getattr(node, "__layout__", None) or _layout(node)
+    structure = layout, *[getattr(node, name) for name in layout.statics]
     return [getattr(node, name) for name in layout.leaves], structure
 
 

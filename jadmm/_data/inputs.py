@@ -8,6 +8,7 @@ each eager JAX operation would compile on its first use.
 import datetime
 import functools
 import importlib
+import math
 import operator
 from types import ModuleType
 from typing import Any
@@ -122,14 +123,18 @@ def to_device(array: Any, dtype: Any) -> Array:
                 f"integers in the data must fit {limits.dtype}; found {wrapped[0]}. "
                 "Pass them as floats, or turn on jax_enable_x64"
             )
-    # The CPU backend adopts a buffer on a 64-byte boundary, so this copy is the only one.
-    size = array.size * np.dtype(dtype).itemsize
-    buffer = np.empty(size + 64, np.uint8)
-    offset = -buffer.ctypes.data % 64
-    own = buffer[offset : offset + size].view(dtype).reshape(array.shape)
+    own = aligned(array.shape, dtype)
     with np.errstate(over="ignore"):
         own[...] = array
     return jax.device_put(own)
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array on a 64-byte boundary, which JAX on a CPU adopts without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(size + 64, np.uint8)
+    offset = -buffer.ctypes.data % 64
+    return buffer[offset : offset + size].view(dtype).reshape(shape)
 
 
 def is_on_host(array: Array) -> bool:

@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._base import device
 from .._base.pytree import full_precision, is_traced
@@ -112,7 +111,7 @@ def driver(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
 
 def entries(problem: Any) -> int:
     """The numbers that a problem holds."""
-    return sum(np.size(leaf) for leaf in jax.tree.leaves(problem))
+    return sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(problem))
 
 
 def compiler_options(problem: Any, solves: int = 1) -> dict[str, Any] | None:

@@ -42,7 +42,12 @@ def extended(array: Any, length: int, axis: int = 0, repeat: bool = True) -> Any
     on_host = not isinstance(array, jax.Array) or inputs.is_on_host(array)
     xp, values = (np, np.asarray(array)) if on_host else (jnp, array)
     last = xp.take(values, np.full(missing, -1), axis)
-    return xp.concatenate([values, last if repeat else xp.zeros_like(last)], axis)
+    parts = [values, last if repeat else xp.zeros_like(last)]
+    if not on_host:
+        return jnp.concatenate(parts, axis)
+    shape = list(values.shape)
+    shape[axis] = length
+    return np.concatenate(parts, axis, out=inputs.aligned(tuple(shape), values.dtype))
 
 
 def padded(job: Job) -> Job:
@@ -61,7 +66,10 @@ def padded(job: Job) -> Job:
         offset=None if loss.offset is None else extended(loss.offset, n),
         weights=extended(weights, n, repeat=False),
     )
+    larger = _with_loss(problem, loss)
     if has_few_rows(loss) != has_few_rows(problem.loss):  # it would lose its factors in the rows
+        return job
+    if job.method.route(larger) != job.method.route(problem):  # `jit` would run another method
         return job
     lanes = lanes.replace(
         weights=None if lanes.weights is None else extended(lanes.weights, n, 1, repeat=False),
@@ -70,7 +78,7 @@ def padded(job: Job) -> Job:
     init = dict(job.init)
     if BY_ROW in init and init[BY_ROW].shape[-1:] == (problem.loss.n,):
         init[BY_ROW] = extended(init[BY_ROW], n, -1)
-    return job.replace(problem=_with_loss(problem, loss), lanes=lanes, init=init)
+    return job.replace(problem=larger, lanes=lanes, init=init)
 
 
 def trimmed(solution: Solution, n: int) -> Solution:

@@ -4,6 +4,7 @@ So a call can be stopped, and no number of lanes needs a new program. The clock 
 of a slice, on which no result depends.
 """
 
+import functools
 import math
 import time
 from collections.abc import Mapping
@@ -28,8 +29,9 @@ from .progress import Bar, Clock
 
 # A slice of epochs lasts about this many seconds. A stop waits for its end.
 SLICE_SECONDS = 0.25
-# The default method's epoch takes at most about a second for this many numbers in the problem.
-ENTRIES_PER_SECOND = 2**21
+# The default method's first slice has one epoch for a problem of this many numbers, and more for a
+# smaller one. That takes at most about a second.
+FIRST_SLICE_ENTRIES = 2**21
 STOPPED = np.int32(Status.TIME_LIMIT)
 
 
@@ -77,10 +79,11 @@ class Stepper:
             size = (entries(job.problem) + job.problem.loss.dim**2) * math.prod(
                 job.options.block.shape
             )
-            self.pace = int(np.clip(SLICE_SECONDS * ENTRIES_PER_SECOND / size, 1, SLICE))
+            self.pace = int(np.clip(FIRST_SLICE_ENTRIES / size, 1, SLICE))
         by_lane, on = bool(job.lanes.shape), job.options.progress
         self.epoch_bar = Bar(on and not by_lane, job.options.epochs)
         self.lane_bar = Bar(on and by_lane, self.count, "lane")
+        self._pieces: dict[Any, Pieces] = {}
         self._prepared: tuple[Any, Any, Any] = None, None, None
 
     def solve_blocks(self) -> None:
@@ -88,7 +91,7 @@ class Stepper:
         (F, S, T), last, order = lanes.counts, self.stages[-1], lanes.order()
         problem = self._shared(last) if block.shape else job.problem
         strengths = order[in_rows(S, block.strengths)]
-        penalties = {k: lanes.at_strength(problem, k).penalty for k in order}
+        penalty_at = functools.cache(lambda k: lanes.at_strength(problem, k).penalty)
         init = job.init if not block.shape and not job.has_own_starts else jax.device_get(job.init)
 
         for groups in in_rows(F * T, block.groups):
@@ -98,7 +101,7 @@ class Stepper:
                 if self.found is not None and not self.clock.left:
                     return
                 numbers = lanes.number(groups[:, None], own[None, :]).reshape(block.shape)
-                penalty = self._stacked([penalties[k] for k in own], problem.penalty)
+                penalty = self._stacked([*map(penalty_at, own)], problem.penalty)
                 if job.init and (block.shape or job.has_own_starts):
                     start = self._starts(init, numbers)
                 lanes_problem = problem.replace(loss=loss, penalty=penalty)
@@ -153,12 +156,15 @@ class Stepper:
         earlier = None if before is None else Earlier.of(before, options.epochs)
         given = problem, self.stages[-1], method, tol, job.key, np.int32(options.epochs)
         leaves, tree = jax.tree.flatten(given)
-        axes = (axes or ()) + ("",) * (len(leaves) - len(axes or ()))
-        static = options._replace(epochs=0, progress=False)
-        compiler = compiler_options(problem, self.count if block.shape else 1)
-        key = tree, tuple(map(jax.typeof, leaves)), axes, static, str(compiler), self._device
-        with self.clock.compiling():
-            pieces = kept(key, lambda: Pieces(tree, leaves, axes, static, compiler))
+        # A job's blocks all have one shape, but for those that are finished in float64.
+        if (pieces := self._pieces.get(own := (id(method), block, problem.loss.dtype))) is None:
+            axes = (axes or ()) + ("",) * (len(leaves) - len(axes or ()))
+            static = options._replace(epochs=0, progress=False)
+            compiler = compiler_options(problem, self.count if block.shape else 1)
+            key = tree, tuple(map(jax.typeof, leaves)), axes, static, str(compiler), self._device
+            with self.clock.compiling():
+                pieces = kept(key, lambda: Pieces(tree, leaves, axes, static, compiler))
+            self._pieces[own] = pieces
         # The forms depend on the loss alone, so the strengths of a group share them.
         if (
             self._prepared[0] is not pieces

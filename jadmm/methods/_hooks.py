@@ -82,6 +82,10 @@ class Hooks(Pytree, Generic[S]):
         """The form of the method that takes this problem."""
         return self
 
+    def route(self, problem: Problem) -> Any:
+        """A value that is equal for problems which get the same algorithm, whatever its sizes."""
+        return None
+
     def shortcut(self, problem: Problem) -> Any:
         """A method that `solve` should try first, on the same prepared problem."""
         return None

@@ -12,7 +12,8 @@ import pytest
 
 import jadmm
 from jadmm import Status, methods
-from jadmm._drivers import compiling, progress, stepping
+from jadmm._drivers import compiling, padding, progress, stepping
+from jadmm._drivers.arguments import checked_job, solving
 
 from ..oracle import assert_solves, random_case
 
@@ -64,6 +65,16 @@ def test_a_few_more_non_zeros_share_a_program_and_a_kink_keeps_the_callers_rows(
     with compiling_no_solver():
         assert jadmm.solve(case.problem(), init=first).epochs <= 2
         assert_solves(case.but(X=X[1:], targets=case.targets[1:]))
+
+
+@pytest.mark.parametrize("d", [20, 300])
+def test_padding_never_changes_the_method_that_explain_names(d):
+    for n in range(900, 1400, 29):
+        loss = jadmm.losses.logistic(np.ones((n, d)), np.arange(n) % 2)
+        problem = jadmm.Problem(loss, jadmm.penalties.l1(0.1))
+        job = checked_job(problem, methods.auto(), None, None, None, solving(10, True, False))
+        ran, told = jadmm.explain(padding.padded(job).problem), jadmm.explain(problem)
+        assert (ran.method, ran.rule, ran.wrappers) == (told.method, told.rule, told.wrappers), n
 
 
 def test_a_large_X_is_not_copied(monkeypatch):

@@ -57,6 +57,11 @@ class Auto(Centring[Any]):
         rule = None if facts is None else rule_for(facts, self.only)
         return None if facts is None or rule is None else Choice(facts, rule)
 
+    def route(self, problem: Problem) -> Any:
+        return [
+            choice and choice.rule for choice in (self.choice(problem), self.set_choice(problem))
+        ]
+
     def suited_to(self, problem: Problem) -> Method[Any]:
         if (choice := self.choice(problem)) is not None:
             return _smoothed(choice.method, choice)
