@@ -98,21 +98,22 @@ class Pieces:
     ) -> None:
         self._tree, self._axes, self._options = tree, axes, options
         self._forms = Recipe()
-        self._carry: dict[str, Any] = {}
+        self._structures: dict[str, Any] = {}
         self._program = functools.partial(Program, options=compiler)
         self.prepare = self._program(self._prepare, leaves)
         data = leaves, self.prepare.results
         cold = jax.eval_shape(full_precision(self._lifted(self._cold)), *data, ())
         self.blank = {name: np.zeros(a.shape, a.dtype) for name, a in cold.items()}
-        self._starts: dict[Any, Program] = {}
-        progress, tests = self._start_for(data, self.start_from({}, None, False)).results
-        self.judge = self._program(self._judge, *data, progress, tests, np.False_)
-        self.advance = self._program(self._advance, *data, progress, tests, np.int32(0))
-        for program in (self.prepare, *self._starts.values(), self.judge, self.advance):
+        self._begin, self._advances = jax.jit(self._start), dict[Any, Program]()
+        start = self.start_from({}, None, False)
+        carry = jax.eval_shape(full_precision(self._begin), *data, start)
+        self.unused_carry = self._program(lambda _: jax.tree.map(jnp.zeros_like, carry), leaves)
+        self.judge = self._program(self._judge, *data, self.unused_carry.results, np.False_)
+        for program in (self.advance_for(data, start), self.judge, self.unused_carry, self.prepare):
             program.compiled.result()
 
     def start_from(self, saved: Mapping[str, Any], earlier: Earlier | None, compare: bool) -> Start:
-        """The arguments of `start`. Placeholders give all usual starts the same structure."""
+        """Where a block begins. Placeholders give all usual starts the same structure."""
         shape, dtype = self._options.block.shape, self.blank["x"].dtype
         own = {
             name: values if values.dtype == blank.dtype else np.asarray(values, blank.dtype)
@@ -130,18 +131,20 @@ class Pieces:
             arrays, earlier._replace(history=None), Given(*map(np.bool_, flags)), np.bool_(compare)
         )
 
-    def start(self, data: tuple[Leaves, Leaves], start: Start) -> tuple[Leaves, Leaves]:
-        return self._start_for(data, start)(*data, start)
+    def advance_for(self, data: tuple[Leaves, Leaves], start: Start) -> Program:
+        """The program of (*data, carry, start, begins, count), which takes up to `count` epochs.
 
-    def _start_for(self, data: tuple[Leaves, Leaves], start: Start) -> Program:
+        If it `begins`, it goes from the start, and the carry gives only its shapes.
+        """
         key = frozenset((name, a.shape, a.dtype) for name, a in start.saved.items())
-        if key not in self._starts:
-            self._starts[key] = self._program(self._start, *data, start)
-        return self._starts[key]
+        if key not in self._advances:
+            given = self.unused_carry.results, start, np.False_, np.int32(0)
+            self._advances[key] = self._program(self._advance, *data, *given)
+        return self._advances[key]
 
     def solution(self, leaves: Leaves) -> Any:
         """The record of the arrays that `judge` gives. Its history is empty."""
-        return jax.tree.unflatten(self._carry["solution"], leaves)
+        return jax.tree.unflatten(self._structures["solution"], leaves)
 
     # The methods below are traced.
 
@@ -186,20 +189,16 @@ class Pieces:
             lane = jax.vmap(lane, (self._in_axes("groups"), by_group, 0), axis_name="groups")
         return lane
 
-    def _flat(self, **trees: Any) -> tuple[Leaves, ...]:
-        """The trees' leaves. Their structures are kept, under their names."""
-        flattened = {name: jax.tree.flatten(tree) for name, tree in trees.items()}
-        self._carry |= {name: structure for name, (_, structure) in flattened.items()}
-        return tuple(leaves for leaves, _ in flattened.values())
-
-    def _trees(self, progress: Leaves, tests: Leaves) -> tuple[Any, Any]:
-        return self._carry["progress"].unflatten(progress), self._carry["tests"].unflatten(tests)
+    def _flat(self, name: str, tree: Any) -> Leaves:
+        """The tree's leaves. Its structure is kept under the name."""
+        leaves, self._structures[name] = jax.tree.flatten(tree)
+        return leaves
 
     @staticmethod
     def _cold(loop: Any, key: Array, _: Any) -> dict[str, Array]:
         return cold_start(loop.method, loop.prepared, key)
 
-    def _start(self, leaves: Leaves, forms: Leaves, start: Start) -> tuple[Leaves, ...]:
+    def _start(self, leaves: Leaves, forms: Leaves, start: Start) -> Leaves:
         def step(loop: Any, key: Array, own: Any) -> Any:
             saved, earlier = own
 
@@ -212,11 +211,16 @@ class Pieces:
             earlier = earlier._replace(history=jnp.zeros((0, 3), earlier.passes.dtype))
             return loop.start(key, saved, earlier, start.given)
 
-        progress, tests = self._lifted(step)(leaves, forms, (start.saved, start.earlier))
-        return self._flat(progress=progress, tests=tests)
+        return self._flat("carry", self._lifted(step)(leaves, forms, (start.saved, start.earlier)))
 
     def _advance(
-        self, leaves: Leaves, forms: Leaves, progress: Leaves, tests: Leaves, count: Array
+        self,
+        leaves: Leaves,
+        forms: Leaves,
+        carry: Leaves,
+        start: Start,
+        begins: Array,
+        count: Array,
     ) -> tuple[Leaves, Slice]:
         # The loop's trips are counted, not the lanes' epochs, so a block's lanes stay in step.
         def step(loop: Any, key: Array, own: Any) -> Any:
@@ -231,22 +235,24 @@ class Pieces:
                 ),
             )
             found = Slice(new.log.epochs, loop.needs_epoch(new, tests), new.log.history)
-            return new._replace(log=new.log._replace(history=old.log.history, first=None)), found
+            log = new.log._replace(history=old.log.history, first=None)
+            return (new._replace(log=log), tests), found
 
-        new, found = self._lifted(step)(leaves, forms, self._trees(progress, tests))
+        carry = control.cond(begins, lambda: self._begin(leaves, forms, start), lambda: carry)
+        new, found = self._lifted(step)(leaves, forms, self._structures["carry"].unflatten(carry))
         return jax.tree.leaves(new), found
 
     def _judge(
-        self, leaves: Leaves, forms: Leaves, progress: Leaves, tests: Leaves, stop: Array
-    ) -> tuple[Leaves, ...]:
+        self, leaves: Leaves, forms: Leaves, carry: Leaves, stop: Array
+    ) -> tuple[Leaves, Leaves]:
         def step(loop: Any, key: Array, old: Any) -> Any:
             new = loop.judge(*old, stop)
             if self._options.block.shape and old[1] is not None:
                 new = choose(old[1].status == RUNNING, new, old)
-            return *new, loop.solution(*new)
+            return new, loop.solution(*new)
 
-        progress, tests, found = self._lifted(step)(leaves, forms, self._trees(progress, tests))
-        return self._flat(progress=progress, tests=tests, solution=found)
+        new, found = self._lifted(step)(leaves, forms, self._structures["carry"].unflatten(carry))
+        return jax.tree.leaves(new), self._flat("solution", found)
 
 
 def _batched(leaves: Leaves) -> list[bool]:

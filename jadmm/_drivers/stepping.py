@@ -84,6 +84,7 @@ class Stepper:
         self.epoch_bar = Bar(on and not by_lane, job.options.epochs)
         self.lane_bar = Bar(on and by_lane, self.count, "lane")
         self._pieces: dict[Any, Pieces] = {}
+        self._carries: dict[Pieces, Any] = {}  # the last block's, which the next one overwrites
         self._prepared: tuple[Any, Any, Any] = None, None, None
 
     def solve_blocks(self) -> None:
@@ -186,14 +187,17 @@ class Stepper:
         self, pieces: Pieces, data: Any, start: Start, history: np.ndarray, tol: Any
     ) -> Solution:
         """The loops of `Search.run`, with a look at the clock after each slice of epochs."""
-        progress, tests = pieces.start(data, start)
+        with self.clock.compiling():
+            advance, begins = pieces.advance_for(data, start), np.True_
+            advance.compiled.result()
+        carry = self._carries.pop(pieces, None) or pieces.unused_carry(data[0])
         epochs, status = np.asarray(start.earlier.epochs), np.asarray(start.earlier.status)
         while (status == RUNNING).any():
             more = True
             while more:
                 begun, count = time.perf_counter(), self.pace if self.clock.left else 1
-                progress, found = pieces.advance(*data, progress, tests, np.int32(count))
-                first, (epochs, needed, rows) = epochs, map(np.asarray, found)
+                carry, found = advance(*data, carry, start, begins, np.int32(count))
+                first, (epochs, needed, rows), begins = epochs, map(np.asarray, found), np.False_
                 for lane in np.ndindex(epochs.shape):
                     places = np.minimum(
                         np.arange(int(first[lane]), int(epochs[lane])), history.shape[-2] - 1
@@ -205,7 +209,7 @@ class Stepper:
                     self.pace = int(min(max(SLICE_SECONDS / each, 1), SLICE))
                 more = bool(needed.any() and self.clock.left)
             stop = np.bool_(not self.clock.left)
-            progress, tests, leaves = pieces.judge(*data, progress, tests, stop)
+            carry, leaves = pieces.judge(*data, carry, stop)
             solution = pieces.solution(leaves)
             status = np.asarray(solution.status)
             if not self.clock.left:
@@ -214,6 +218,7 @@ class Stepper:
                 unfinished = (status == RUNNING) | (needed & (status == Status.MAX_EPOCHS))
                 status = np.where(unfinished, STOPPED, status)
                 status = np.where(proven, np.int32(Status.CONVERGED), status)
+        self._carries = {pieces: carry}
         solution = solution.replace(
             status=status, epochs=epochs, history=History(*np.moveaxis(history, -1, 0))
         )
