@@ -1,6 +1,7 @@
 """Solves with a symmetric positive definite band matrix.
 
 The recurrences carry tuples of scalars, which XLA compiles into one tight loop on a CPU.
+An accelerator uses `cyclic` in their place.
 """
 
 from collections.abc import Sequence
@@ -9,9 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import control
+from .._base import control, device
 from .._base.pytree import Pytree
-from . import epsilon
+from . import cyclic, epsilon
 
 
 class BandFactor(Pytree):
@@ -27,7 +28,26 @@ class BandFactor(Pytree):
         return _substitute(self.upper, _substitute(self.lower, vector) / self.pivots, reverse=True)
 
 
-def band_solver(bands: Array, least_pivots: Array) -> BandFactor:
+class CyclicFactor(Pytree):
+    """A band matrix after cyclic reduction. Calling it on a vector solves with the matrix."""
+
+    blocks: Array
+
+    def __call__(self, vector: Array) -> Array:
+        return cyclic.solved(self.blocks, vector)
+
+
+class EitherFactor(Pytree):
+    """Both factors, while the device is unknown. One is all zeros, which the compiler drops."""
+
+    cpu: BandFactor
+    accelerator: CyclicFactor
+
+    def __call__(self, vector: Array) -> Array:
+        return device.select(lambda: self.cpu(vector), lambda: self.accelerator(vector))
+
+
+def band_solver(bands: Array, least_pivots: Array) -> BandFactor | CyclicFactor | EitherFactor:
     """The factors of the matrix whose entry (i, i - k) is `bands[k, i]`.
 
     `least_pivots` are known lower bounds on D, which keep rounding from breaking the factors.
@@ -38,6 +58,25 @@ def band_solver(bands: Array, least_pivots: Array) -> BandFactor:
 
     # A diagonal raised past its rounding keeps the matrix definite.
     bands = bands.at[0].multiply(1 + 2 * width * epsilon(bands))
+
+    def in_turn() -> BandFactor:
+        return _eliminated(bands, least_pivots)
+
+    def at_once() -> CyclicFactor:
+        return CyclicFactor(cyclic.reduced(bands, least_pivots))
+
+    if device.is_declared():
+        return in_turn() if device.target().is_cpu else at_once()
+    zero = jnp.zeros_like(bands[0])
+    return device.select(
+        lambda: EitherFactor(in_turn(), CyclicFactor(cyclic.blank(bands))),
+        lambda: EitherFactor(BandFactor(zero, [zero] * width, [zero] * width), at_once()),
+    )
+
+
+def _eliminated(bands: Array, least_pivots: Array) -> BandFactor:
+    """L D L^T by Gaussian elimination, one row after the other."""
+    width = len(bands) - 1
 
     def eliminate(earlier: Any, row: Any) -> tuple[Any, Any]:
         # Each row of the factors is (D[i], L[i, i - 1], ..., L[i, i - width]).

@@ -1,17 +1,22 @@
 """Two dynamic programmes for a signal: a linear solve with differences, and total variation.
 
 Both take linear time. Their loops carry scalars, which XLA compiles into one tight kernel on a CPU.
+An accelerator gets the same results from `parallel_chain`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from .._base import control
+from .._base import control, device
 from .._base.pytree import Pytree
+from .parallel_chain import least_costs, signs_by_splitting
+from .prefix import affine_scan
 
 UNCHECKED: dict[str, Any] = {"allow_negative_indices": False}
 
@@ -25,6 +30,10 @@ class Riccati(Pytree):
     spacings: list[Array] | None
 
     def __call__(self, v: Array, r: Array) -> tuple[Array, Array]:
+        return device.select(lambda: self.solved(control.scan, v, r), lambda: _at_once(self, v, r))
+
+    def solved(self, scan: Callable[..., Any], v: Array, r: Array) -> tuple[Array, Array]:
+        """The solve's backward and forward recurrences, each taken by `scan`."""
         k = len(self.gains)
 
         def backward(q: list[Array], row: Any) -> tuple[list[Array], Array]:
@@ -42,10 +51,15 @@ class Riccati(Pytree):
             return [*ahead[:-1], ahead[-1] + w], (s[0], w)
 
         rows = v, jnp.pad(r, (0, k)), self.gains, self.spacings
-        q, pulls = control.scan(backward, [jnp.zeros((), v.dtype)] * k, rows, reverse=True)
+        q, pulls = scan(backward, [jnp.zeros((), v.dtype)] * k, rows, reverse=True)
         start = list(cho_solve((self.first, False), jnp.stack(q)))
-        x, w = control.scan(forward, start, (pulls * self.inverses, self.gains, self.spacings))[1]
+        x, w = scan(forward, start, (pulls * self.inverses, self.gains, self.spacings))[1]
         return x, w[: len(r)]
+
+
+@jax.jit  # traced once for all the solves of one shape
+def _at_once(factors: Riccati, v: Array, r: Array) -> tuple[Array, Array]:
+    return factors.solved(affine_scan, v, r)
 
 
 def riccati_solver(h: Array, beta: Array, gaps: Array | None = None) -> Riccati:
@@ -76,10 +90,20 @@ def riccati_solver(h: Array, beta: Array, gaps: Array | None = None) -> Riccati:
         corner = jnp.where(np.add.outer(range(k), range(k)) == 0, curvature, both)
         return (rest + corner) + (up + left), row
 
+    def in_turn() -> tuple[Array, Array]:
+        start = jnp.zeros((k, k), h.dtype)
+        return control.scan(eliminate, start, (h, weights, spacings), reverse=True)
+
+    def at_once() -> tuple[Array, Array]:
+        steps = (
+            jnp.ones((len(h), k), h.dtype) if gaps is None else jnp.pad(gaps.T, ((0, 0), (1, 0)))
+        )
+        same, above = (np.eye(k, k=a, dtype=h.dtype)[None] for a in (0, 1))
+        P = least_costs(h, weights, same + above * steps[:, None, :])
+        return P[0], jnp.pad(P[1:, last], ((0, 1), (0, 0)))
+
     weights = jnp.pad(beta, (0, k), constant_values=1)
-    P, rows = control.scan(
-        eliminate, jnp.zeros((k, k), h.dtype), (h, weights, spacings), reverse=True
-    )
+    P, rows = device.select(in_turn, at_once)
     inverses = 1 / (weights + rows[:, last])
     return Riccati([rows[:, a] * inverses for a in range(k)], inverses, cho_factor(P)[0], spacings)
 
@@ -89,7 +113,14 @@ def _times(factors: list[Array] | None, values: list[Array]) -> list[Array]:
 
 
 def total_variation_signs(h: Array, v: Array, strengths: Array) -> Array:
-    """The signs of diff(x) at the minimum of sum(h x^2 / 2 - v x) + strengths @ |diff(x)|.
+    """The signs of diff(x) at the minimum of sum(h x^2 / 2 - v x) + strengths @ |diff(x)|."""
+    return device.select(
+        lambda: _signs_by_knots(h, v, strengths), lambda: signs_by_splitting(h, v, strengths)
+    )
+
+
+def _signs_by_knots(h: Array, v: Array, strengths: Array) -> Array:
+    """`total_variation_signs`, one point after the other.
 
     The least cost of x[:i + 1] has, in x[i], the rising piecewise linear derivative
     g[i](x) = h[i] x - v[i] + clip(g[i - 1](x), -strength, strength). Its knots are kept in a

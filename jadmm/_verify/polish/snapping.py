@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._base import control
+from ..._base import control, device
 from ..._data import DenseRows, SparseRows
 from ..._linalg import divide
 from ..._problem.structure import chain_order
@@ -59,10 +59,16 @@ def snapped(A: Operator, x: Array, held: Array, targets: Array, weights: Array) 
 
 
 def _along_chain(x: Array, joined: Array) -> Array:
+    """Gives each run of joined points the value of its first."""
+    joined, places = jnp.pad(joined, (1, 0)), jnp.arange(len(x), dtype=np.int32)
+
     def follow(before: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
         return (value := jnp.where(entry[1], before, entry[0])), value
 
-    return control.scan(follow, x[0], (x, jnp.pad(joined, (1, 0))))[1]
+    return device.select(
+        lambda: control.scan(follow, x[0], (x, joined))[1],
+        lambda: x[lax.cummax(jnp.where(joined, 0, places))],
+    )
 
 
 def links_of(A: Operator, dtype: Any) -> Links:
