@@ -23,6 +23,8 @@ T = TypeVar("T")
 WIDE_BLOCK_ENTRIES = 2**24
 # The bytes of an accelerator that does not report its own.
 USUAL_MEMORY = 2**34
+# XLA's float32 quotient on a GPU can be off by this many rounding units. On a CPU it is rounded.
+DIVISION_UNITS = 2
 # The share of an accelerator's memory that the lanes of a sweep may take, in float64.
 LANES_SHARE = 1 / 4
 

@@ -25,6 +25,14 @@ def divide(numerator: Any, denominator: Array, otherwise: Any = 0.0) -> Array:
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
 
 
+def flushed(values: Array) -> Array:
+    """The values with subnormal numbers set to zero, as a CPU has them and a GPU does not.
+
+    Such a number has lost digits, and its reciprocal overflows although it is not zero.
+    """
+    return jnp.where(jnp.abs(values) < jnp.finfo(values.dtype).tiny, 0, values)
+
+
 def root(square: Array) -> Array:
     """The square root, with derivative zero at zero."""
     zero = square == 0

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._kkt import Beta, Factor
-from .._linalg import Map, divide
+from .._linalg import Map, divide, flushed
 from .._linalg.krylov import factored_cg
 from ..operators import Operator
 from ..operators._entrywise import single_entry_rows
@@ -58,7 +58,7 @@ class SingleEntryRows(NamedTuple):
     def of(A: Operator, weights: Any, like: Array) -> "SingleEntryRows":
         """`weights` may be a mask, and `like` has the shape and the dtype of x."""
         weights = jnp.where(single_entry_rows(A, like), weights, 0).astype(like.dtype)
-        return SingleEntryRows(A, weights, A.entries(like.dtype).squares_rmatvec(weights))
+        return SingleEntryRows(A, weights, flushed(A.entries(like.dtype).squares_rmatvec(weights)))
 
     def spread(self, residual: Array) -> Array:
         """The least multipliers u on these rows with A^T u = residual in the columns they have."""

@@ -127,7 +127,9 @@ def shares_and_trials(counts: Any, weights: Any) -> tuple[Any, Any]:
         counts = counts.astype(inputs.float_dtype(counts))
         trials = counts.sum(axis=1)
         inputs.require(trials.sum(), lambda total: total > 0, "the number of trials", "positive")
-        shares = counts[:, 0] / (trials + (trials == 0))
+        # A GPU's float32 quotient of equal numbers need not be 1.
+        shares, xp = counts[:, 0] / (trials + (trials == 0)), inputs.namespace(counts)
+        shares = xp.where((counts[:, 0] == trials) & (trials > 0), 1, xp.minimum(shares, 1))
         if weights is None:
             return shares, trials
         weights = inputs.vector(weights, "weights", len(counts), "row")

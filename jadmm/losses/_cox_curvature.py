@@ -5,7 +5,7 @@ It is written as a sum of squares about means, so that it never cancels.
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +14,18 @@ from jax import Array, lax
 from .._base import control, device
 from .._base.settings import CPU_LANES, GRAM_ROWS, MEMORY_ENTRIES, ROUNDING_UNITS
 from .._data import DenseRows, SparseRows
-from .._linalg import diagonal_of, epsilon, root, total
+from .._linalg import diagonal_of, epsilon, flushed, root, total
 from .._linalg.cholesky import inverse_factor
 from .._linalg.running import previous, running
 from ._base import Curvature
 from ._late_entry import LateHazards, Means, Mixture, highest, intervals_of
 from ._risk_sets import Hazards, Weighing
 
-if TYPE_CHECKING:
-    from ._cox import Cox
-
 
 class RiskCurvature(Curvature):
     """H = X^T K X + l2 I, where K acts on the predictions and is known by its `energy`."""
 
-    loss: "Cox"
+    loss: Any  # a `Cox`, whose module imports this one
     bounds: Array  # in the rows' own order: K is at most about diag(bounds)
 
     @abstractmethod
@@ -64,7 +61,7 @@ class RiskCurvature(Curvature):
 
     def diagonal(self) -> Array:
         """A bound on H's diagonal, which takes one pass over X."""
-        return self.loss.X.squares_rmatvec(self.bounds) + self.loss.ridge
+        return flushed(self.loss.X.squares_rmatvec(self.bounds) + self.loss.ridge)
 
     def row_traces(self, scale: Array, centre: Array | None = None) -> Array:
         return self.bounds * self.loss.X.squares_matvec(1 / scale)
@@ -100,7 +97,7 @@ class NestedCurvature(RiskCurvature):
     ties: Array
 
     @classmethod
-    def of(cls, loss: "Cox", given: Weighing, at: Hazards, least: Array) -> Self:
+    def of(cls, loss: Any, given: Weighing, at: Hazards, least: Array) -> Self:
         """The curvature at the sums `at`, with no sorted row's below `least`."""
         sets, expected = loss.sets, given.weights * at.expected
         between = given.masses * at.before * (1 - at.before)
@@ -203,7 +200,7 @@ class LateCurvature(RiskCurvature):
     lacking: Array  # what each sorted row's curvature lacks of the floor
 
     @classmethod
-    def of(cls, loss: "Cox", given: Weighing, at: LateHazards, least: Array) -> Self:
+    def of(cls, loss: Any, given: Weighing, at: LateHazards, least: Array) -> Self:
         """The curvature at the sums `at`, with no sorted row's below `least`."""
         sets, expected = loss.sets, given.weights * at.expected
         own = expected * (1 - at.mixture.tied * at.mixture.within_tie)

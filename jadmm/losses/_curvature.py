@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._data import DenseRows, SparseRows
-from .._linalg import divide, root, total
+from .._linalg import divide, flushed, root, total
 from ._base import Curvature
 
 
@@ -85,7 +85,7 @@ class RowCurvature(Curvature):
         loss = self.loss
         if loss.gram is not None:
             return jnp.repeat(jnp.diagonal(self._gram), loss.width) + loss.ridge
-        return loss.to_columns(loss.design.squares_rmatvec, self._own) + loss.ridge
+        return flushed(loss.to_columns(loss.design.squares_rmatvec, self._own) + loss.ridge)
 
     def centre(self) -> Array:
         loss = self.loss
@@ -102,7 +102,7 @@ class RowCurvature(Curvature):
             whole = mass.sum()
             mean = divide(centre, jnp.sqrt(whole))
             squares = squares - 2 * loss.predict(mean / scale) + mean @ (mean / scale)
-            squares = jnp.maximum(squares, 0) + divide(1, whole)
+            squares = jnp.maximum(squares, 0) + divide(1, flushed(whole))
         return (mass * squares).reshape(loss.n, -1).sum(axis=1)
 
     def gradient_change(self, move: Array, limit: float) -> Array:

@@ -84,7 +84,11 @@ class Huber(Family):
         return jnp.clip(r, -self.delta, self.delta)
 
     def room(self, t: Array, target: Array) -> Array:
-        return 1 - (self.slope(t, target) / self.delta) ** 2
+        slope = self.slope(t, target)
+        # A GPU's float32 quotient of equal numbers need not be 1.
+        return jnp.where(
+            jnp.abs(slope) < self.delta, jnp.maximum(1 - (slope / self.delta) ** 2, 0), 0
+        )
 
 
 def _exp(t: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._base.pytree import Function, describe, static
 from .._base.settings import CPU_LANES
 from .._data.base import fold_blocks, with_block_rows
-from .._linalg import divide, noise
+from .._linalg import divide, flushed, noise
 from ._base import Curvature, Loss, Snapshot, Storage
 
 
@@ -81,7 +81,7 @@ class ExampleCurvature(Curvature):
         def add(total: Array, squares: Array, first: Array, fresh: Array) -> Array:
             return total + jnp.where(fresh[:, None], squares, 0).sum(axis=0)
 
-        return self._fold_squares(add, self.loss.ridge)
+        return flushed(self._fold_squares(add, self.loss.ridge))
 
     def row_traces(self, scale: Array, centre: Array | None = None) -> Array:
         def store(traces: Array, squares: Array, first: Array, fresh: Array) -> Array:

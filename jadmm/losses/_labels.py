@@ -220,4 +220,5 @@ class Multinomial(Family):
     def project(self, r: Array, target: Array) -> Array:
         others = jnp.maximum(r, 0) * (1 - target)
         total = others.sum(axis=-1, keepdims=True)
-        return (others - target * total) / jnp.maximum(total, 1)
+        # A GPU's float32 quotient of equal numbers can exceed 1.
+        return jnp.maximum((others - target * total) / jnp.maximum(total, 1), -1)

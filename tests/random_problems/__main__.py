@@ -41,6 +41,7 @@ def arguments():
     add("--every", type=int, default=1, metavar="K", help="only every K-th structure")
     add("--max-epochs", type=int, default=1000, help="fewer make a run with many misses quicker")
     add("--optimised", action="store_true", help="with XLA's optimiser on, whatever the size")
+    add("--accelerator", action="store_true", help="with a GPU's algorithms and division")
     add("--jobs", type=int, default=1, help="processes")
     add("--cache", type=Path, metavar="DIR", help="keep Clarabel's optima here")
     add("--save", type=Path, metavar="FILE", help="write each draw's outcome as a line of JSON")
@@ -68,10 +69,22 @@ def how(options):
     return {"jit": options.optimised, "max_epochs": options.max_epochs}
 
 
+def on_target(accelerator, function, *args, **kwargs):
+    """Calls the function, with an accelerator's choices if so asked. Each worker needs this."""
+    if not accelerator:
+        return function(*args, **kwargs)
+    from ..devices.imitation import as_on_a_gpu  # an earlier release could not import it
+
+    with as_on_a_gpu():
+        return function(*args, **kwargs)
+
+
 def replay(name, options):
     name, seed = name.split("/")[0].split(":")
     structure, reference = Structure.named(name), remembered(options.cache)
-    outcomes = trial(structure, int(seed), reference, **how(options))
+    outcomes = on_target(
+        options.accelerator, trial, structure, int(seed), reference, **how(options)
+    )
     for case, outcome in zip(cases(structure, int(seed)), outcomes, strict=True):
         optimum = reference(case.but(copies=None)).objective
         print(outcome, case.problem(), f"optimum {optimum}", sep="\n    ")
@@ -85,7 +98,9 @@ def results(structures, options):
         return seeds(structure, options.draws, options.first)
 
     work = (
-        joblib.delayed(attempt)(each, own(each), options.cache, **how(options))
+        joblib.delayed(on_target)(
+            options.accelerator, attempt, each, own(each), options.cache, **how(options)
+        )
         for each in structures
     )
     return joblib.Parallel(options.jobs, return_as="generator", batch_size=1)(work)

@@ -4,10 +4,12 @@
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ..._base import device
 from ..._base.settings import ROUNDING_UNITS
-from ..._linalg import divide, dot, epsilon, total
+from ..._linalg import divide, dot, epsilon, flushed, total
 from ..._problem import Point, Problem
 from ...losses._kinked import is_kinked
 from ..systems import Change, SingleEntryRows
@@ -41,6 +43,11 @@ class Multiplier:
         """The nearest multiplier to u at which the conjugate of h is finite."""
         return -self.penalty.project(self.problem.subgradient(u)) / self.B
 
+    def _is_feasible(self, u: Array) -> Array:
+        """Which entries `feasible` would keep, found without its division by B, which rounds."""
+        s = self.problem.subgradient(u)
+        return s == self.penalty.project(s)
+
     def room(self, change: Change) -> Array:
         """How far each multiplier can still move after this change, before it meets a bound."""
         s = self.problem.subgradient(self.u - change.dual)
@@ -73,7 +80,7 @@ class Multiplier:
         if not self.penalty.is_constraint:
             return change, e
         u = self.u - change.dual
-        dual = jnp.where((self.radius == 0) & (u != self.feasible(u)), self.u, change.dual)
+        dual = jnp.where((self.radius == 0) & ~self._is_feasible(u), self.u, change.dual)
         return change._replace(dual=dual), e + self.problem.padded_A.rmatvec(change.dual - dual)
 
     def finished(self, change: Change, e: Array) -> tuple[Array, Array]:
@@ -92,10 +99,10 @@ class Multiplier:
         to_rows = self.single.spread(e - to_ridge)
         left = jnp.where(self.single.capacity == 0, e - to_ridge, 0)
         u, left = self._on_bounds(self.u - change.dual - to_rows, left)
-        scale = 1 / jnp.maximum(self.penalty.gauge(problem.subgradient(u)), 1)
+        scale = 1 / jnp.maximum(_past_division(self.penalty.gauge(problem.subgradient(u))), 1)
         q_error = scale * (ridge * (x - change.v) - to_ridge) - ridge * x
         by_column = divide(q_error**2, 2 * ridge) + jnp.abs(rounding * x)
-        by_column = jnp.where(left != 0, jnp.inf, by_column)
+        by_column = jnp.where(flushed(left) != 0, jnp.inf, by_column)
         return scale, self.gap(scale * u) + total(by_column)
 
     def _on_bounds(self, u: Array, e: Array) -> tuple[Array, Array]:
@@ -104,5 +111,13 @@ class Multiplier:
             return u, e
         bounds = SingleEntryRows.of(self.problem.padded_A, self.radius == 0, self.x)
         new = u - bounds.spread(e)
-        right = ((new == u) | (new == self.feasible(new))).all()
+        right = ((new == u) | self._is_feasible(new)).all()
         return jnp.where(right, new, u), jnp.where(right & (bounds.capacity > 0), 0, e)
+
+
+def _past_division(gauge: Array) -> Array:
+    """The gauge, raised past what a device loses in two quotients: itself, and its reciprocal."""
+    if gauge.dtype != np.float32:
+        return gauge
+    margin = 1 + 2 * device.DIVISION_UNITS * epsilon(gauge)
+    return device.select(lambda: gauge, lambda: margin * gauge)
