@@ -67,7 +67,9 @@ def search_line(
     else:
         t = old.predictions + kept * shift
         snapshot = Snapshot(x, t, value, loss.gradient_at(x, t))
-    damping = state.damping * jnp.where(modelled, 1 / DAMPING_RATE, DAMPING_RATE**2)
+    # A move that was only too long has shown which rows bend, and they get their own curvature.
+    rise = jnp.where(kept > 0, DAMPING_RATE, DAMPING_RATE**2)
+    damping = state.damping * jnp.where(modelled, 1 / DAMPING_RATE, rise)
     new = state.replace(
         x=loss.to_user(x),
         snapshot=snapshot,

@@ -24,8 +24,9 @@ from .._base import Method, State, lanes_within_memory
 # The floor under a row's curvature at the start, as a share of a typical row's. Without it, rows
 # on a flat part of the loss would allow steps of any length.
 CURVATURE_FLOOR = 0.1
-# The floor and the damping are divided by this after a whole move that lowers the Lagrangian, and
-# multiplied by its square after any other, as in Levenberg and Marquardt's method.
+# The floor and the damping are divided by this after a whole move that lowers the Lagrangian, as
+# in Levenberg and Marquardt's method. They are multiplied by it after a part of a move, and by its
+# square after none.
 DAMPING_RATE = 4.0
 # The factors on the floor and the damping stay between this many rounding units and this value.
 LEAST_DAMPING, MOST_DAMPING = 100, 1e12
