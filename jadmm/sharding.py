@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ._base.mesh import with_auto_axes
 from ._data import ShardedRows, SparseRows, convert, inputs, sparse
+from ._data.segments import ColumnCopy, column_width, segmented, segments_for, width_for
 
 __all__ = ["shard_local_rows", "shard_rows"]
 
@@ -196,8 +197,16 @@ def _sparse_shards(
     )
     entries = int(_exchange([max(part.X.nnz for part in parts)]).max())
     inputs.count(entries, "the number of non-zeros of X on one device", minimum=0)
-    width = sparse.width_for(entries, size)
-    segments = sparse.segments_for(entries, size, width)
-    shards = [sparse.segmented(part.X.astype(dtype), size, segments, width) for part in parts]
-    values, columns, owners, starts = map(spread, zip(*shards, strict=True))
-    return SparseRows(values, columns, owners, starts, parts[0].X.shape[1], longest)
+    matrices, d = [part.X.astype(dtype, copy=False) for part in parts], parts[0].X.shape[1]
+
+    def on_devices(matrices: Iterable[Any], lines: int, width: int) -> list[Array]:
+        count = segments_for(entries, lines, width)
+        shards = [segmented(matrix, lines, count, width) for matrix in matrices]
+        return list(map(spread, zip(*shards, strict=True)))
+
+    width = width_for(entries, size)
+    values, columns, owners, starts = on_devices(matrices, size, width)
+    across, copy = column_width(segments_for(entries, size, width) * width, d), None
+    if across is not None:
+        copy = ColumnCopy(*on_devices((matrix.T.tocsr() for matrix in matrices), d, across))
+    return SparseRows(values, columns, owners, starts, d, longest, copy)

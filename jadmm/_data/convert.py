@@ -14,6 +14,7 @@ from . import inputs, sparse
 from .base import Rows
 from .dense import DenseRows
 from .matrix_free import LinearMap
+from .segments import ColumnCopy, column_width, segmented, segments_for, width_for
 from .sharded import ShardedRows
 from .sparse import SparseRows
 
@@ -167,12 +168,16 @@ def _from_scipy(matrix: Any, name: str, beside: tuple[Any, ...], whole: bool) ->
     inputs.count(matrix.nnz, f"the number of non-zeros of {name}", minimum=0)
     csr = checked_csr(matrix, name)
     (n, d), dtype = csr.shape, inputs.float_dtype(matrix, *beside)
-    width = 1 if whole else sparse.width_for(csr.nnz, n)
-    segments = sparse.segments_for(csr.nnz, n, width) if n else 0
-    values, *places = sparse.segmented(csr, n, segments, width)
-    columns, owners, starts = (inputs.to_device(array, np.int32) for array in places)
-    longest = sparse.measured(np.diff(csr.indptr))
-    return SparseRows(inputs.to_device(values, dtype), columns, owners, starts, d, longest)
+
+    def on_device(csr: Any, width: int) -> list[Array]:
+        count = segments_for(csr.nnz, csr.shape[0], width) if n else 0
+        values, *places = segmented(csr, csr.shape[0], count, width)
+        return [inputs.to_device(values, dtype), *(inputs.to_device(a, np.int32) for a in places)]
+
+    values, columns, owners, starts = on_device(csr, 1 if whole else width_for(csr.nnz, n))
+    width, longest = column_width(values.size, d), sparse.measured(np.diff(csr.indptr))
+    copy = None if width is None else ColumnCopy(*on_device(csr.T.tocsr(), width))
+    return SparseRows(values, columns, owners, starts, d, longest, copy)
 
 
 def _from_bcoo(matrix: Any, name: str, beside: tuple[Any, ...], whole: bool) -> SparseRows:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from .._base.settings import CACHE_ENTRIES, DENSE_SPEEDUP, GRAM_ROWS, MAX_BANDWI
 from .base import UNCHECKED, Rows, fold_blocks, full_columns, with_block_rows
 from .dense import DenseRows
 from .pairs import gram_by_pairs, mean_square_length
+from .segments import SHORT_SUM, ColumnCopy, materialised, segment_sums, segments_for
 
 
 class SparseRows(Rows):
@@ -29,6 +30,11 @@ class SparseRows(Rows):
     starts: Array  # (n + 1,): each row's first segment
     d: int = static()
     longest: tuple[int, ...] = static()  # bounds on the non-zeros in any 1, 2, 4, ... rows
+    by_columns: ColumnCopy | None = None  # only of a large matrix that was built on the host
+
+    def replace(self, **changes: Any) -> Self:
+        """A changed matrix. It has no copy by columns, unless that is among the changes."""
+        return super().replace(**{"by_columns": None} | changes)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -47,19 +53,15 @@ class SparseRows(Rows):
         return max(self.values.size / max(self.shape[0], 1), 1.0)
 
     def matvec(self, x: Array) -> Array:
-        # Written out, the sum joins the gathers in one kernel.
-        x = _stored(x, self.values.size)
-        first, *rest = (
-            self.values[:, k] * x.at[self.columns[:, k]].get(**UNCHECKED)
-            for k in range(self.values.shape[1])
-        )
-        sums = sum(rest, first)
+        sums = segment_sums(self.values, self.columns, x)
         return jnp.zeros(self.shape[0], sums.dtype).at[self.owners].add(sums, **UNCHECKED)
 
     def rmatvec(self, r: Array) -> Array:
-        factors = _stored(r, len(self.owners)).at[self.owners].get(**UNCHECKED)
+        if self.by_columns is not None:
+            return self.by_columns.rmatvec(r)
+        factors = materialised(r, len(self.owners)).at[self.owners].get(**UNCHECKED)
         terms = (self.values * factors[:, None]).ravel()
-        columns, parts = self.columns.ravel(), len(terms) // max(self.d, 1024)
+        columns, parts = self.columns.ravel(), len(terms) // max(self.d, SHORT_SUM)
         if terms.dtype == np.float64 or parts <= 1:
             return jnp.zeros(self.d, terms.dtype).at[columns].add(terms, **UNCHECKED)
         # A running sum of many float32 terms loses their last digits, so it is taken in parts.
@@ -75,7 +77,9 @@ class SparseRows(Rows):
         return self.map(jnp.square).rmatvec(r)
 
     def map(self, function: Callable[[Array], Array]) -> "SparseRows":
-        return self.replace(values=function(self.values))
+        """The matrix with an elementwise function applied to its stored entries."""
+        copy = self.by_columns and self.by_columns.map(function)
+        return self.replace(values=function(self.values), by_columns=copy)
 
     def take_columns(self, index: Array) -> "SparseRows | DenseRows":
         """These distinct columns, dense if small. Otherwise the others' entries stay as zeros."""
@@ -94,8 +98,12 @@ class SparseRows(Rows):
         return full_columns(self, self.pattern(), weights)
 
     def centred(self, means: Array) -> "SparseRows":
-        shift = means.at[self.columns].get(**UNCHECKED)
-        return self.map(lambda values: jnp.where(values == 0, values, values - shift))
+        def shifted(values: Array, columns: Array) -> Array:
+            return jnp.where(values == 0, values, values - means.at[columns].get(**UNCHECKED))
+
+        if (copy := self.by_columns) is not None:
+            copy = copy.replace(values=shifted(copy.values, copy.owners[:, None]))
+        return self.replace(values=shifted(self.values, self.columns), by_columns=copy)
 
     def entries(self) -> tuple[Array, Array, Array]:
         """The row, column and value of every stored entry."""
@@ -207,37 +215,6 @@ _sparse_gram = jax.custom_jvp(gram_by_pairs)
 @full_precision
 def _sparse_gram_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _sparse_gram(*primals), jax.jvp(SparseRows.gram_by_blocks, primals, tangents)[1]
-
-
-def _stored(vector: Array, reads: int) -> Array:
-    """The vector, behind a scatter that keeps XLA from computing an entry anew for each read."""
-    return vector.at[np.zeros(2, int)].add(0) if reads > max(3 * len(vector), 2**13) else vector
-
-
-def segments_for(entries: int, rows: int, width: int) -> int:
-    """Enough segments for the entries, however they fall among the rows."""
-    return max((entries + rows * (width - 1)) // width, 1)
-
-
-def width_for(entries: int, rows: int) -> int:
-    """The widest segments that add less than a third in padding. Past 8 they gain no speed."""
-    return min(1 << max((entries // max(rows, 1) // 3).bit_length() - 1, 0), 8)
-
-
-def segmented(csr: Any, rows: int, segments: int, width: int) -> tuple[np.ndarray, ...]:
-    """The four arrays of `SparseRows` for a SciPy matrix, grown to the given sizes."""
-    lengths = np.pad(np.diff(csr.indptr), (0, rows - csr.shape[0]))
-    counts = -(-lengths // width)
-    starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
-    owners = np.full(segments, rows - 1, np.int32)
-    owners[: starts[-1]] = np.repeat(np.arange(rows, dtype=np.int32), counts)
-    left = lengths[owners] - (np.arange(segments) - starts[owners]) * width
-    real = np.arange(width)[None, :] < left[:, None]
-    # The padding's columns differ, since adding zeros to a single one would be slow.
-    columns = np.tile(np.arange(width, dtype=np.int32) % csr.shape[1], (segments, 1))
-    values = np.zeros((segments, width), csr.dtype)
-    values[real], columns[real] = csr.data[: csr.nnz], csr.indices[: csr.nnz]
-    return values, columns, owners, starts
 
 
 def worst_case(n: int, row_length: int, entries: int) -> tuple[int, ...]:

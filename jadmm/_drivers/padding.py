@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.settings import FEW_COLUMNS, MAX_BANDWIDTH
 from .._data import DenseRows, Rows, SparseRows, inputs
+from .._data.segments import segments_for
 from .._problem import Problem
 from .._problem.structure import has_diagonal_curvature, has_few_rows, is_tall, shapes_of
 from .._solution import SavedState, Solution
@@ -110,12 +111,20 @@ def _with_rows(X: Rows, n: int) -> Rows:
     rounded = (
         k if k <= MAX_BANDWIDTH + 1 else min(1 << (k - 1).bit_length(), most) for k in longest
     )
+    if (copy := X.by_columns) is not None:  # its shape follows from that by rows
+        count = segments_for(most, X.d, copy.values.shape[1])
+        copy = copy.replace(
+            values=extended(copy.values, count, repeat=False),
+            rows=extended(copy.rows, count),
+            owners=extended(copy.owners, count),
+        )
     return X.replace(
         values=extended(X.values, segments, repeat=False),
         columns=extended(X.columns, segments),
         owners=extended(X.owners, segments),
         starts=extended(X.starts, n + 1),
         longest=tuple(rounded),
+        by_columns=copy,
     )
 
 

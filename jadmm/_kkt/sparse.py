@@ -167,7 +167,8 @@ def _by_fronts(
     values = jnp.concatenate([E.values.ravel() for E, _ in parts])
     weighted = jnp.concatenate([(E.values * w[E.owners][:, None]).ravel() for E, w in parts])
     fronts = structure.fronts.solver(*lax.stop_gradient((diagonal[: loss.dim], values, weighted)))
-    return Dissected(fronts, diagonal, parts)
+    # Only a derivative multiplies by the parts, so loops need not carry their copies by columns.
+    return Dissected(fronts, diagonal, [(E.replace(by_columns=None), w) for E, w in parts])
 
 
 class SparseHessian(Hessian):

@@ -222,6 +222,7 @@ class Scaled(Wrapper):
         if factors.ndim:
             factors = factors[entries.owners] if isinstance(entries, SparseRows) else factors
             factors = factors[:, None]
+            return entries.replace(values=entries.values * factors)
         return entries.map(lambda values: values * factors)
 
     @property
