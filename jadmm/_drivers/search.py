@@ -217,7 +217,8 @@ class Search:
         report, verified, polishing = self._polished(
             report, log, old.polishing, running & ~(hopeless | stop)
         )
-        verdict = self.test.verdict(report, jnp.where(hopeless, 1, tol), pool)
+        handed_on = hopeless & (log.epochs < old.deadline) & ~jnp.asarray(stop)
+        verdict = self._verdict(state, report, jnp.where(hopeless, 1, tol), pool, handed_on)
         diverged = jnp.isnan(log.estimate) | ~jnp.isfinite(log.objective)
         gap = jnp.where(diverged, jnp.nan, verdict.gap)
 
@@ -248,6 +249,23 @@ class Search:
         tests = _with_retry(tests, log, old.answer.gap <= tol, ~given_up & jnp.isfinite(gap))
         log = log._replace(estimate=jnp.full_like(tol, jnp.inf), idle=jnp.zeros_like(log.idle))
         return progress._replace(state=state, log=log), tests
+
+    def _verdict(
+        self, state: State, report: Report, tol: Array, pool: Pool | None, handed_on: Array
+    ) -> Verdict:
+        """The stopping test. A point that is `handed_on` to the next stage is spared the proof.
+
+        A shortcut's Hessian does not suit the point at which it gives up, so that would take long.
+        """
+        if self.method.gives_up(self.prepared, state, state.epochs) is False:
+            return self.test.verdict(report, tol, pool)
+
+        def unproven() -> Verdict:
+            objective, unknown = self.test.estimate(report).objective, jnp.full_like(tol, jnp.inf)
+            return Verdict(objective, unknown, -unknown, 0 * tol, jnp.asarray(False))
+
+        needed = control.any_lane(~handed_on)
+        return control.cond(needed, lambda: self.test.verdict(report, tol, pool), unproven)
 
     def _polished(
         self, report: Report, log: Log, old: _Polishing | None, wanted: Array
