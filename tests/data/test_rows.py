@@ -6,9 +6,11 @@ import pytest
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 
-from jadmm._data import WithOnes, as_rows
+from jadmm._data import SparseRows, WithOnes, as_rows
 from jadmm._data.base import locate
 from jadmm._data.pairs import gram_by_pairs
+from jadmm._drivers.padding import _with_rows
+from jadmm.operators._base import Scaled, converted
 
 pytestmark = pytest.mark.core
 
@@ -90,3 +92,62 @@ def test_one_long_row_pads_neither_the_matrix_nor_a_batch():
     for distinct in (True, False):
         batch = jax.eval_shape(lambda rows: rows.take(np.arange(1000), distinct=distinct), rows)  # noqa: B023
         assert batch.values.size <= 4 * (d + 1000)
+
+
+def large_sparse(seed, n=3000, d=200):
+    """A matrix that gets a copy by columns, with an empty column and a full one."""
+    own = np.random.default_rng(seed)
+    M = own.normal(size=(n, d)) * (own.random((n, d)) < 0.06)
+    M[:, 5], M[:, 7] = 0, 3 + own.normal(size=n)
+    return M
+
+
+def test_the_copy_by_columns_follows_every_change_of_the_matrix():
+    M, r = large_sparse(0), rng.normal(size=3000)
+    rows, means = as_rows(sp.csr_array(M), "X"), 2.0 * (np.arange(200) == 7)
+    assert rows.by_columns is not None
+
+    @jax.jit
+    def transposed(rows, r):
+        doubled = rows.replace(values=2 * rows.values)
+        changed = rows.centred(jax.numpy.asarray(means)), rows.pattern(), doubled
+        lanes = jax.vmap(rows.rmatvec)(np.arange(3.0)[:, None] * r[None])
+        slope = jax.grad(lambda r: rows.rmatvec(r).sum())(r)
+        return rows.squares_rmatvec(r), lanes[2], slope, *(own.rmatvec(r) for own in changed)
+
+    expected = r @ M**2, 2 * r @ M, M.sum(axis=1), r @ (M - means[None]), r @ (M != 0), 2 * r @ M
+    for found, value in zip(transposed(rows, r), expected, strict=True):
+        np.testing.assert_allclose(found, value, atol=1e-9)
+
+
+def test_a_large_sparse_operator_with_a_factor_for_each_row():
+    M, factors, u = large_sparse(0), rng.normal(size=3000), rng.normal(size=3000)
+    A = Scaled(converted(sp.csr_array(M), "A"), factors)
+    assert A.operator.rows.by_columns is not None
+    for found in jax.jit(lambda A, u: (A.rmatvec(u), A.entries(float).rmatvec(u)))(A, u):
+        np.testing.assert_allclose(found, (factors * u) @ M, atol=1e-9)
+
+
+def test_a_long_column_keeps_its_digits_in_float32():
+    rows = as_rows(sp.csr_array(np.full((2**20, 1), 0.1, np.float32)), "X")
+    found = jax.jit(SparseRows.rmatvec)(rows, np.ones(2**20, np.float32))
+    assert rows.by_columns is not None and found.dtype == np.float32
+    np.testing.assert_allclose(found, 0.1 * 2**20, rtol=2e-5)
+
+
+def test_padding_gives_like_matrices_one_shape_by_columns_too():
+    matrices = large_sparse(0), large_sparse(1, n=2990)
+    padded = [_with_rows(as_rows(sp.csr_array(M), "X"), 3072) for M in matrices]
+    first, second = (jax.tree.map(np.shape, rows.by_columns) for rows in padded)
+    assert vars(first) == vars(second)
+    r = rng.normal(size=3072)
+    for M, rows in zip(matrices, padded, strict=True):
+        np.testing.assert_allclose(jax.jit(SparseRows.rmatvec)(rows, r), r[: len(M)] @ M, atol=1e-9)
+
+
+def test_a_pickle_from_before_the_copy_by_columns():
+    M, r = large_sparse(0), rng.normal(size=3000)
+    stored, old = as_rows(sp.csr_array(M), "X").__getstate__(), object.__new__(SparseRows)
+    del stored["by_columns"]
+    old.__setstate__(stored)
+    np.testing.assert_allclose(jax.jit(SparseRows.squares_rmatvec)(old, r), r @ M**2, atol=1e-9)

@@ -151,6 +151,12 @@ def test_each_product_matches_numpy(devices, storage):
         assert_allclose(devices[storage][name], value, atol=1e-9, err_msg=name)
 
 
+def test_large_sparse_shards_have_copies_by_columns(devices):
+    X, (copied, found) = ragged(50_001), devices["by_columns"]
+    assert copied
+    assert_allclose(found, (np.arange(len(X)) % 7.0) @ (X - (X != 0)), atol=1e-7)
+
+
 def test_sharded_rows_are_recognised_on_every_kind_of_mesh(devices):
     X, labels = data(FEW + 1)
     expected = np.logaddexp(0, -labels * X.sum(axis=1)).mean() + L2 / 2 * 6

@@ -100,6 +100,13 @@ def products(matrix):
     return results | {"weights": weights}
 
 
+def by_columns():
+    """X^T r for shards with so many entries that each has a copy by columns."""
+    X, _, _ = shard_rows(scipy.sparse.csr_array(ragged(50_001)), np.ones(50_001))
+    centred = jax.jit(lambda X, r: X.centred(jax.numpy.ones(60)).rmatvec(r))
+    return [X.shards.by_columns is not None, centred(X, np.arange(X.shape[0]) % 7.0)]
+
+
 def recognition():
     results = {}
     for kind, mesh in MESHES.items():
@@ -128,4 +135,5 @@ if __name__ == "__main__":
     results = {part.__name__: part() for part in parts}
     results["dense"] = products(ragged(FEW))
     results["sparse"] = products(scipy.sparse.coo_array(ragged(FEW)))
+    results["by_columns"] = by_columns()
     report(results)
