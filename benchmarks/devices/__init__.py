@@ -1,0 +1,1 @@
+"""Times and judges the solver on the default device, beside the CPU."""
