@@ -7,6 +7,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -87,7 +88,8 @@ class Loss(Pytree):
 
     def gradient(self, x: Array) -> Array:
         """The gradient of f at x of shape (size,)."""
-        return self.gradient_at(x, self.predict(x))
+        with jax.default_matmul_precision("highest"):
+            return self.gradient_at(x, self.predict(x))
 
     def batch(self, index: Array) -> Self:
         """The loss on distinct rows, weighted to be unbiased if they were drawn uniformly."""

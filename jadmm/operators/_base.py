@@ -42,7 +42,8 @@ class Operator(LinearMap):
         """The adjoint's product A^T u, of shape (columns,). By default JAX transposes `matvec`."""
         # `vjp` transposes as `jax.linear_transpose` does, and also takes loops and custom rules.
         zero = jnp.zeros(self.shape[1], u.dtype)
-        return jax.vjp(lambda x: self.matvec(x).astype(u.dtype), zero)[1](u)[0]
+        with jax.default_matmul_precision("highest"):
+            return jax.vjp(lambda x: self.matvec(x).astype(u.dtype), zero)[1](u)[0]
 
     def nonzeros(self) -> Triples | None:
         """The entries as three vectors (rows, columns, values), or None if they are not listed.
