@@ -66,8 +66,6 @@ nav:
       - how-to/use-as-a-layer.md
       - how-to/own-file.md
       - how-to/large-files.md
-      - how-to/many-devices.md
-      - scaling.md
       - devices.md
       - extending/parts.md
       - extending/method.md
