@@ -240,6 +240,8 @@ class Stepper:
             problem = lanes.at_strength(lanes.group(job.problem, group), strength)
             number = lanes.number(group, strength)
             found = self.found[number] if lanes.shape else self.found
+            if is_final(found, job.options.epochs):  # it stalled in its last epoch
+                continue
             self._store(recovery.finish_in_float64(problem, found, job.tol, go_on), number)
             self.tried.add(recovery.FLOAT64)
 

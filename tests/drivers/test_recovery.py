@@ -7,6 +7,7 @@ import pytest
 
 import jadmm
 from jadmm import losses, penalties
+from jadmm._drivers import recovery
 
 from ..random_problems import Structure, cases, trial
 from ..random_problems.reference import Centred
@@ -33,6 +34,16 @@ def test_the_answer_is_in_float32_and_explain_lists_the_rescue():
     assert inside == [()] and found.converged and found.polished
     assert [a.dtype for a in jax.tree.leaves(found)] == [a.dtype for a in jax.tree.leaves(traced)]
     assert found.history.gap[found.epochs - 1] == found.gap
+
+
+def test_a_stall_in_the_last_epoch_leaves_float64_none_to_take(monkeypatch):
+    with jax.enable_x64(False), pytest.warns(jadmm.ConvergenceWarning, match="STALLED"):
+        problem = cases(*STIFF)[0].problem()
+        with monkeypatch.context() as patch:
+            patch.setattr(recovery, "can_widen", lambda *_: False)
+            stalled = jadmm.solve(problem)
+        found = jadmm.solve(problem, max_epochs=int(stalled.epochs))
+    assert found.status == jadmm.Status.STALLED and found.epochs == stalled.epochs
 
 
 def test_an_optimum_that_float32_cannot_hold_is_still_stalled():
