@@ -145,3 +145,31 @@ def test_no_loop_of_a_solve_or_its_derivative_goes_over_the_points(kind):
     gradient = jax.grad(lambda strength: jadmm.solve(problem.with_strengths(strength)).x[0])
     assert longest_scan(gradient, 1e-3, platform="cpu") >= 4999
     assert longest_scan(gradient, 1e-3, platform="cuda") < 100
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["chain", "trend", "band"])
+def test_both_ways_agree_in_type_inside_shard_map_and_lower(kind):
+    mesh, problem = jax.make_mesh((1,), ("lanes",)), signal(kind, 5000)
+
+    @jax.shard_map(mesh=mesh, in_specs=jax.P("lanes"), out_specs=jax.P("lanes"))
+    def fit(strengths):
+        return jadmm.solve(problem.with_strengths(strengths[0])).x
+
+    strengths = jax.device_put(np.ones(1), jax.NamedSharding(mesh, jax.P("lanes")))
+    program = jax.jit(fit).trace(strengths).lower(lowering_platforms=("cuda",))
+    assert "lapack" not in program.as_text()
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_chain_in_its_strength():
+    b = np.repeat([0.0, 3, -2, 1], 20) + np.sin(np.arange(80)) / 10
+
+    def half_square(strength):
+        loss = losses.squared(operators.identity(80), b)
+        problem = jadmm.Problem(loss, penalties.l1(strength / 80), operators.differences(80))
+        return (jadmm.solve(problem).x ** 2).sum() / 2
+
+    # The optimum has four runs, which the strength moves by D^T sign(D x) / 20.
+    levels = b.reshape(4, 20).mean(axis=1) - 2.0 * np.array([-1, 2, -2, 1]) / 20
+    assert_allclose(accelerated(jax.grad(half_square))(2.0), -abs(np.diff(levels)).sum(), rtol=1e-6)
