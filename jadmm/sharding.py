@@ -197,11 +197,11 @@ def _sparse_shards(
     )
     entries = int(_exchange([max(part.X.nnz for part in parts)]).max())
     inputs.count(entries, "the number of non-zeros of X on one device", minimum=0)
-    matrices, d = [part.X.astype(dtype, copy=False) for part in parts], parts[0].X.shape[1]
+    matrices, d = [part.X for part in parts], parts[0].X.shape[1]
 
     def on_devices(matrices: Iterable[Any], lines: int, width: int) -> list[Array]:
         count = segments_for(entries, lines, width)
-        shards = [segmented(matrix, lines, count, width) for matrix in matrices]
+        shards = [segmented(matrix, lines, count, width, dtype) for matrix in matrices]
         return list(map(spread, zip(*shards, strict=True)))
 
     width = width_for(entries, size)

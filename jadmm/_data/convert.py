@@ -171,8 +171,7 @@ def _from_scipy(matrix: Any, name: str, beside: tuple[Any, ...], whole: bool) ->
 
     def on_device(csr: Any, width: int) -> list[Array]:
         count = segments_for(csr.nnz, csr.shape[0], width) if n else 0
-        values, *places = segmented(csr, csr.shape[0], count, width)
-        return [inputs.to_device(values, dtype), *(inputs.to_device(a, np.int32) for a in places)]
+        return list(jax.device_put(segmented(csr, csr.shape[0], count, width, dtype)))
 
     values, columns, owners, starts = on_device(csr, 1 if whole else width_for(csr.nnz, n))
     width, longest = column_width(values.size, d), sparse.measured(np.diff(csr.indptr))

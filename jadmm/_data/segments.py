@@ -14,6 +14,7 @@ from jax import Array
 
 from .._base.pytree import Pytree
 from .base import UNCHECKED
+from .inputs import aligned
 
 # Stored entries up to which a product takes too little time to be worth a copy by columns.
 FEW_ENTRIES = 2**15
@@ -78,17 +79,23 @@ def column_width(stored: int, d: int) -> int | None:
     return width if stored > FEW_ENTRIES and width > 1 else None
 
 
-def segmented(csr: Any, rows: int, segments: int, width: int) -> tuple[np.ndarray, ...]:
-    """The values, places, owners and starts of a SciPy matrix's segments, grown to these sizes."""
+def segmented(csr: Any, rows: int, segments: int, width: int, dtype: Any) -> tuple[np.ndarray, ...]:
+    """The values, places, owners and starts of a SciPy matrix's segments, grown to these sizes.
+
+    The arrays are new, and the large ones are such that a CPU adopts them without a copy.
+    """
     lengths = np.pad(np.diff(csr.indptr), (0, rows - csr.shape[0]))
     counts = -(-lengths // width)
     starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
     owners = np.full(segments, rows - 1, np.int32)
     owners[: starts[-1]] = np.repeat(np.arange(rows, dtype=np.int32), counts)
-    left = lengths[owners] - (np.arange(segments) - starts[owners]) * width
-    real = np.arange(width)[None, :] < left[:, None]
-    # The padding's columns differ, since adding zeros to a single one would be slow.
-    columns = np.tile(np.arange(width, dtype=np.int32) % max(csr.shape[1], 1), (segments, 1))
-    values = np.zeros((segments, width), csr.dtype)
-    values[real], columns[real] = csr.data[: csr.nnz], csr.indices[: csr.nnz]
-    return values, columns, owners, starts
+    # Each row has a run of its own entries, and then one of padding.
+    runs = np.column_stack([lengths, counts * width - lengths]).ravel()
+    real = np.repeat(np.tile([True, False], rows), runs)
+    values, places = aligned((segments, width), dtype), aligned((segments, width), np.int32)
+    # The padding's places differ, since adding zeros to a single one would be slow.
+    values[:], places[:] = 0, np.arange(width) % max(csr.shape[1], 1)
+    with np.errstate(over="ignore"):
+        values.reshape(-1)[: len(real)][real] = csr.data[: csr.nnz]
+    places.reshape(-1)[: len(real)][real] = csr.indices[: csr.nnz]
+    return values, places, owners, starts
