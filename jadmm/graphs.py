@@ -202,7 +202,7 @@ def _moments(X: Any, weights: Any) -> tuple[Any, Any]:
 @full_precision
 def _moments_on_device(rows: Rows, shares: Array) -> tuple[Array, Array]:
     if isinstance(rows, DenseRows):
-        rows = DenseRows(rows.values - rows.values[jnp.argmax(shares)][None, :])
+        rows = rows.centred(rows.take(jnp.argmax(shares)[None], distinct=True).values[0])
     return rows.rmatvec(shares), rows.gram(shares)
 
 

@@ -12,11 +12,12 @@ from .._base.mesh import row_axes
 from .._base.pytree import cast_floats, is_traced
 from . import inputs, sparse
 from .base import Rows
-from .dense import DenseRows
+from .dense import CentredRows, DenseRows
 from .matrix_free import LinearMap
 from .segments import ColumnCopy, column_width, segmented, segments_for, width_for
 from .sharded import ShardedRows
 from .sparse import SparseRows
+from .stored import is_read_only_map, stays_as_stored
 
 M = TypeVar("M", bound=LinearMap)
 
@@ -51,13 +52,27 @@ def as_rows(matrix: Any, name: str, *beside: Any, whole: bool = False) -> Rows:
         return _from_scipy(matrix, name, beside, whole)
     values = inputs.numbers(matrix, name)
     check_shape(values.shape, name)
-    stored = inputs.to_device(values, inputs.float_dtype(values, *beside))
+    # A concrete array shows its sharding and its devices; a copy made under an outer `jit` may not.
+    layout = row_axes(values) if isinstance(values, jax.Array) and not whole else None
+    dtype = inputs.float_dtype(values, *beside)
+    if not (whole or layout) and stays_as_stored(values):
+        return _as_stored(values, name, dtype)
+    stored = inputs.to_device(values, dtype)
     # The stored copy also shows overflow in a narrower dtype, but an outer `jit` hides its values.
     inputs.check_finite(values if is_traced(stored) else stored, name)
-    # A concrete array shows its sharding and its devices; a copy made under an outer `jit` may not.
-    if not whole and isinstance(values, jax.Array) and (layout := row_axes(values)):
-        return ShardedRows(DenseRows(stored), len(stored), *layout)
-    return DenseRows(stored)
+    return ShardedRows(DenseRows(stored), len(stored), *layout) if layout else DenseRows(stored)
+
+
+def _as_stored(values: Any, name: str, dtype: np.dtype) -> DenseRows:
+    """Rows that keep their own type, and that a CPU reads in place if they are mapped."""
+    inputs.check_finite(values, name)
+    if is_read_only_map(values):
+        values = jax.device_put(values, may_alias=True)
+    else:
+        values = inputs.to_device(values, values.dtype)
+    if values.dtype == dtype:
+        return DenseRows(values)
+    return CentredRows(values, inputs.to_device(np.zeros((1, values.shape[1])), dtype))
 
 
 @jax.jit(static_argnames="dtype")

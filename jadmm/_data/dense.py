@@ -83,10 +83,7 @@ class DenseRows(Rows):
         return exact_means(self, weights)
 
     def centred(self, means: Array) -> "DenseRows":
-        n, d = self.shape  # a flat X's blocks would have too few rows to be quick
-        if n * d <= (MEMORY_ENTRIES // 4 if n < d else COPY_ENTRIES):
-            return DenseRows(self.values - means[None, :])
-        return CentredRows(self.values, means[None, :])
+        return CentredRows(self.values, means[None, :]).copied_if_small()
 
     def take_columns(self, index: Array) -> "DenseRows":
         return DenseRows(jnp.take(self.values, index, axis=1, mode="clip"))
@@ -135,12 +132,30 @@ class DenseRows(Rows):
 
 
 class CentredRows(DenseRows):
-    """`values - shift`, formed one block at a time."""
+    """`values * scale - shift` in the type of `shift`, formed one block at a time.
+
+    So `values` may be of a narrower type, or lie in a file.
+    """
 
     shift: Array  # (1, d)
+    scale: Array | None = None  # (1, d); None is ones
+
+    @property
+    def dtype(self) -> Any:
+        return self.shift.dtype
+
+    def _converted(self, values: Array) -> Array:
+        values = values.astype(self.dtype)
+        return (values if self.scale is None else values * self.scale) - self.shift
 
     def _block(self, first: Any, size: int) -> Array:
-        return super()._block(first, size) - self.shift
+        return self._converted(super()._block(first, size))
+
+    def copied_if_small(self) -> DenseRows:
+        """The matrix as a plain array, where that is quicker and takes little memory."""
+        n, d = self.shape  # a flat X's blocks would have too few rows to be quick
+        small = n * d <= (MEMORY_ENTRIES // 4 if n < d else COPY_ENTRIES)
+        return DenseRows(self._converted(self.values)) if small else self
 
     def matvec(self, x: Array) -> Array:
         return self.stack_blocks(lambda X: _product(X, x), x)
@@ -148,8 +163,17 @@ class CentredRows(DenseRows):
     def rmatvec(self, r: Array) -> Array:
         return self._sum_blocks(lambda X, w: _product(w, X), r, self.shape[1:])
 
+    def centred(self, means: Array) -> DenseRows:
+        return self.replace(shift=self.shift + means[None, :]).copied_if_small()
+
+    def map(self, function: Callable[[Array], Array]) -> DenseRows:
+        return DenseRows(function(self.to_dense()))
+
     def take(self, index: Array, *, distinct: bool) -> DenseRows:
-        return DenseRows(super().take(index, distinct=distinct).values - self.shift)
+        return DenseRows(self._converted(super().take(index, distinct=distinct).values))
 
     def take_columns(self, index: Array) -> DenseRows:
-        return DenseRows(super().take_columns(index).values - self.shift[:, index])
+        values, scale = super().take_columns(index).values, self.scale
+        part = CentredRows(values, self.shift[:, index], None if scale is None else scale[:, index])
+        narrow = values.dtype != self.dtype and values.size > MEMORY_ENTRIES // 4
+        return part if narrow else DenseRows(part.to_dense())

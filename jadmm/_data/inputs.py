@@ -20,6 +20,7 @@ from jax import Array
 
 from .._base.mesh import compiler_shards, is_spread
 from .._base.pytree import is_traced
+from .stored import row_blocks
 from .tables import as_pandas
 
 MAX_INDEX = np.iinfo(np.int32).max
@@ -205,11 +206,23 @@ def check_finite(array: Any, name: str) -> None:
         array = np.asarray(array)  # NumPy compiles nothing for a new shape
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
         # A sum needs no mask of the array's size.
-        if _sums_to_finite(array) if isinstance(array, jax.Array) else np.isfinite(array.sum()):
-            return
-        position = first_where(~namespace(array).isfinite(array))
+        if isinstance(array, jax.Array):
+            position = None if _sums_to_finite(array) else first_where(~jnp.isfinite(array))
+        else:
+            finite = np.isfinite(array.sum(dtype=float if array.dtype.itemsize <= 2 else None))
+            position = None if finite else _first_not_finite(array)
         if position is not None:
             raise ValueError(f"{name} must be finite; {_found(array, position)}")
+
+
+def _first_not_finite(array: np.ndarray) -> tuple[int, ...] | None:
+    """The position of the first NaN or inf. A matrix may lie in a file, so it goes by blocks."""
+    if array.ndim != 2:
+        return first_where(~np.isfinite(array))
+    for rows in row_blocks(*array.shape):
+        if (position := first_where(~np.isfinite(array[rows]))) is not None:
+            return rows.start + position[0], position[1]
+    return None
 
 
 def nan_unless(valid: Array, dtype: Any) -> Array:

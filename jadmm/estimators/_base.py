@@ -18,6 +18,7 @@ from .._data.convert import checked_csr, is_scipy_sparse
 from .._data.tables import as_pandas
 from .._verify.certificate import default_tol
 from . import _factors, _summary
+from ._blocks import Subset, is_kept, times
 from ._graph import Graph, check_learnable, given_graph, learned_graph, unweighted
 from ._losses import HostLoss, RowLoss
 from ._model import ConvergenceWarning, Fits, Model, placed
@@ -148,7 +149,9 @@ class GraphGuided(BaseEstimator, ABC):
             X, y = check_X_y(X, y, estimator=self, **options, **FORMATS)
         else:
             inputs.refuse_times(X, "X")
-            X, y = validate_data(self, X, y, **options, **FORMATS)
+            X, y = validate_data(
+                self, X, y, **options, **({"dtype": None} if is_kept(X) else FORMATS)
+            )
             self._levels, level_edges = {}, {}
         if self._learns_graph:
             check_learnable((len(y), self.n_features_in_))
@@ -186,7 +189,8 @@ class GraphGuided(BaseEstimator, ABC):
         first = ~numeric & np.isin(np.arange(len(owners)), starts)
         factors = self._penalty_factors()[owners]
         standardized = numeric & switch(self.standardize, "standardize")
-        columns = Columns(X.astype(dtype, copy=False), standardized, factors, settings.pop("l2"))
+        X = X if is_kept(X) else X.astype(dtype, copy=False)
+        columns = Columns(X, standardized, factors, settings.pop("l2"))
         scaled, rows = placed(columns, sample_weight, loss)
 
         graph = self._graph(data, starts, numeric)
@@ -230,7 +234,13 @@ class GraphGuided(BaseEstimator, ABC):
 
     def _predictions(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
+        if isinstance(X, Subset):  # a fold's rows, which `fit` has checked
+            return times(X, self.coef_.T) + self.intercept_  # type: ignore[no-any-return]
         X = as_pandas(X, "X")
+        if is_kept(X) and not self._levels:
+            X = validate_data(self, X, reset=False, dtype=None, ensure_all_finite=False)
+            inputs.check_finite(X, "X")
+            return times(X, self.coef_.T) + self.intercept_  # type: ignore[no-any-return]
         if not self._levels:
             inputs.refuse_times(X, "X")
             return validate_data(self, X, reset=False, **FORMATS) @ self.coef_.T + self.intercept_

@@ -18,6 +18,7 @@ from ..selection._choice import mean_and_error, one_se_place
 from ..selection._folds import USUAL_FOLDS
 from . import _scoring
 from ._base import Data, GraphGuided, precision_for, setting
+from ._blocks import rows_of
 from ._model import Fits, Model
 from ._zeroing import first_strength
 
@@ -186,7 +187,9 @@ class CrossValidated(GraphGuided):
             test = fold.test
             if "sample_weight" in keywords:  # a row without weight may be of a dropped class
                 test = test[np.ravel(keywords["sample_weight"])[test] > 0]
-            X, (y, offered) = data.X[test], self._scorer_targets(data.y[test])
+            # scikit-learn's own scorers only hand X to the estimator. A user's may look at it.
+            X = rows_of(data.X, test) if isinstance(self.scoring, str | None) else data.X[test]
+            y, offered = self._scorer_targets(data.y[test])
             own = {name: value for name, value in offered.items() if _scoring.takes(scorer, name)}
             own |= _scoring.on_rows(keywords, test, len(data.y))
             count = fits.coef.shape[1]

@@ -13,12 +13,13 @@ from .._data import Rows
 from .._drivers.sweep import sweep
 from .._problem import Problem
 from .._solution import Solution, Status
+from ._blocks import is_kept, rows_of, times
 from ._graph import Graph, joined
 from ._losses import HostLoss, RowLoss
 from ._null import Null
-from ._padding import on_device, padded, padded_edges
+from ._padding import kept_on_device, on_device, padded, padded_edges
 from ._penalty import Penalty
-from ._units import Columns, Scaled
+from ._units import Columns, Scaled, divided
 
 ADVICE = {
     Status.MAX_EPOCHS: "Raise max_epochs. If the classes are separable, raise l1 or l2.",
@@ -55,10 +56,12 @@ class Fits(NamedTuple):
 
 
 def placed(columns: Columns, weights: np.ndarray, loss: HostLoss) -> tuple[Scaled, Rows]:
-    """The columns in the solver's units: on the host, and padded on the device."""
-    scaled = columns.scaled(weights)
+    """The columns' units under these weights, and X in the solver's units, padded on the device."""
+    X, scaled = columns.X, columns.scaled(weights)
     try:
-        return scaled, on_device(scaled.X, pad_rows=not isinstance(loss, RowLoss))
+        if is_kept(X):
+            return scaled, kept_on_device(X, scaled.divisors)
+        return scaled, on_device(divided(X, scaled.divisors), not isinstance(loss, RowLoss))
     except ValueError as error:
         raise ValueError(f"{error}. The estimators take no NaN or inf") from None
 
@@ -68,8 +71,8 @@ class Model(NamedTuple):
 
     loss: HostLoss
     columns: Columns  # X as it was given
-    scaled: Scaled  # X in the solver's units
-    rows: Rows  # the same on the device, padded
+    scaled: Scaled
+    rows: Rows  # X in the solver's units, padded on the device
     targets: np.ndarray  # (T, n, ...): the y of T linear models, each with k outputs
     offset: np.ndarray | None  # (n,)
     penalty: Penalty
@@ -80,8 +83,8 @@ class Model(NamedTuple):
 
     @property
     def X(self) -> Any:
-        """(n, d), on the host and in the solver's units."""
-        return self.scaled.X
+        """(n, d), on the host and as it was given."""
+        return self.columns.X
 
     def standardised_on(self, weights: np.ndarray) -> "Model":
         """The same model, with the columns' deviations taken under other weights of the rows."""
@@ -115,7 +118,7 @@ class Model(NamedTuple):
                 b[f, s, t] = nulls[t].with_exact_ties(b[f, s, t], ~x[f, s, t].any(axis=0))
         w = np.where(self.penalty.first, 0, self._unstretched(x, found).swapaxes(-1, -2))
         w = w.reshape(*lanes[:2], -1, d)
-        b = b.reshape(*lanes[:2], -1).astype(self.X.dtype)
+        b = b.reshape(*lanes[:2], -1).astype(self.rows.dtype)
         coef = w / self.scaled.units.astype(w.dtype)
         return Fits(coef, w, b, epochs.max(axis=-1), status, gap, found)
 
@@ -142,11 +145,11 @@ class Model(NamedTuple):
         rows, count = np.flatnonzero(weights), len(self.targets)
         if not len(rows):  # `class_weight` can leave a fold without any
             return np.zeros(fits.coef.shape[1])
-        X, y = self.columns.X[rows], self.targets[:, rows].reshape(count * len(rows), -1)
+        X, y = rows_of(self.X, rows), self.targets[:, rows].reshape(count * len(rows), -1)
         offset = 0 if self.offset is None else self.offset[rows, None]
         shares, values = np.tile(weights[rows] / (count * weights.sum()), count), []
         for coef, intercept in zip(fits.coef[0], fits.intercept[0], strict=True):
-            t = np.concatenate(np.hsplit(X @ coef.T + intercept + offset, count))
+            t = np.concatenate(np.hsplit(times(X, coef.T) + intercept + offset, count))
             values.append(shares @ self.loss.value(t, y)[:, 0])
         return np.array(values)
 
@@ -156,7 +159,7 @@ class Model(NamedTuple):
         A scorer can be tried on it before the sweep.
         """
         b = np.concatenate([null.intercept for null in self.nulls(weights)])[None, None]
-        largest = max(self.columns.X.max(), -self.columns.X.min()) or 1
+        largest = max(float(self.X.max()), -float(self.X.min())) or 1
         shape = (*b.shape, self.X.shape[1])
         coef = 1e-3 / (largest * shape[-1]) * np.random.default_rng(0).uniform(size=shape)
         lanes = np.zeros((1, 1, len(self.targets)), int)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
+from ._blocks import transposed_times
 from ._losses import HostLoss, RowLoss
 
 
@@ -31,9 +32,9 @@ class Null:
     def gradient(self, X: Any) -> np.ndarray:
         """(d, k): the loss's gradient in the coefficients."""
         slopes = self.loss.slope(self.intercept + self.offset, self.y, self.weights)
-        pulls = np.zeros((X.shape[0], slopes.shape[1]), X.dtype)
+        pulls = np.zeros((X.shape[0], slopes.shape[1]))
         pulls[self.rows] = self.weights[:, None] * slopes
-        return np.asarray(X.T @ pulls, float)
+        return transposed_times(X, pulls)
 
     def with_exact_ties(self, b: np.ndarray, bare: np.ndarray) -> np.ndarray:
         """A fit's intercepts, in closed form for the `bare` outputs, which have no coefficients.

@@ -12,8 +12,10 @@ import scipy.sparse
 
 from .._base import device
 from .._base.settings import COPY_ENTRIES, DENSE_SPEEDUP
-from .._data import Rows, as_rows
+from .._data import DenseRows, Rows, as_rows, inputs
+from .._data.dense import CentredRows
 from .._drivers.padding import FEW_ROWS, SMALL, bucket
+from ._blocks import float_type
 
 # The smallest shape. A larger one would be shared by more problems, and slow the smallest of them.
 LEAST_COLUMNS, LEAST_EDGES = 32, 256
@@ -37,13 +39,24 @@ def working_dtype(X: Any) -> Any:
     """The dtype of the fit. A small X is copied anyway, and one dtype halves the programs."""
     if not device.target().has_float64:
         return np.float32
-    return np.float64 if is_small(X) else X.dtype
+    return np.float64 if is_small(X) else float_type(X)
 
 
 def padded_edges(count: int, X: Any) -> int:
     """How many edges the sweep has. Unless X is tiny, a lasso stays one, which is quicker."""
     shared = is_small(X) and (count or X.shape[0] * X.shape[1] <= TINY)
     return max(bucket(count, 1 << max(count.bit_length() - 2, 0)), LEAST_EDGES) if shared else count
+
+
+def kept_on_device(X: np.ndarray, divisors: np.ndarray) -> Rows:
+    """X as it is stored, for a solver that converts and divides its columns a block at a time."""
+    zeros = np.zeros((1, X.shape[1]), working_dtype(X))
+    rows = as_rows(X, "X", zeros)
+    if (divisors == 1).all():
+        return rows
+    assert isinstance(rows, DenseRows)
+    shift, scale = (inputs.to_device(row, zeros.dtype) for row in (zeros, 1 / divisors[None]))
+    return CentredRows(rows.values, shift, scale)
 
 
 def on_device(X: Any, pad_rows: bool) -> Rows:

@@ -14,6 +14,7 @@ from .._data import inputs
 from ..losses._survival_data import checked_ties
 from . import _survival
 from ._base import Data, GraphGuided, OneStrength, checked_offset, checked_weights, setting
+from ._blocks import times
 from ._cross_validation import CrossValidated, Fold
 from ._losses import (
     Binomial,
@@ -402,4 +403,4 @@ class GraphGuidedRegressorCV(CrossValidated, Regressor):
 
 def _on_all_rows(data: Data, coef: np.ndarray) -> np.ndarray:
     """X coef + offset, in float64."""
-    return np.asarray(data.X @ coef, float) + (0 if data.offset is None else data.offset)
+    return np.asarray(times(data.X, coef), float) + (0 if data.offset is None else data.offset)

@@ -18,7 +18,8 @@ import numpy as np
 import scipy.sparse
 from scipy.optimize import nnls
 
-from .._base.settings import COPY_ENTRIES, ROUNDING_UNITS
+from .._base.settings import COPY_ENTRIES, MEMORY_ENTRIES, ROUNDING_UNITS
+from ._blocks import float_type, is_kept
 from ._losses import HostLoss, Multinomial, RowLoss
 from ._model import Model
 from ._survival import Outcomes
@@ -28,6 +29,9 @@ from ._units import divided
 MOST_UNKNOWNS = 256
 # A warning shows this many names, so no more than these are sought one group at a time.
 MOST_NAMES = 10
+# The search holds this many copies of the unpenalised columns. For an X that may not fit in memory,
+# it is left out where those would not.
+COPIES = 4
 # The error of a projection, relative to the sizes of the terms that it sums.
 NOISE = 1e3 * np.finfo(float).eps
 
@@ -49,11 +53,13 @@ def unbounded(
     if not basis.shape[1]:
         return []
     used, places = np.unique(basis.indices), dict[Any, Any]()
+    if is_kept(model.X) and len(rows) * len(used) > MEMORY_ENTRIES // COPIES:
+        return []
     basis = basis[used]
     for y, own in zip(model.targets, np.split(coef[:, used], len(model.targets)), strict=True):
         if (margins := _margins(model.loss, y[rows].astype(float))) is None:
             return []
-        X = model.columns.X[np.ix_(rows, used)]
+        X = model.X[np.ix_(rows, used)].astype(float_type(model.X), copy=False)
         directions = _likeliest(basis, X, own)
         cone = _Cone(_standard_columns(X, directions, model), margins, len(own), model)
         for m in cone.separating_columns():

@@ -5,15 +5,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._base.settings import BLOCK_ENTRIES, ROUNDING_UNITS
+from .._base.settings import ROUNDING_UNITS
+from .._data.stored import row_blocks
+from ._blocks import float_type
 
 
 class Scaled(NamedTuple):
     """The penalty acts on `units * coef`, and the solver's x is `stretch * units * coef`."""
 
-    X: Any  # (n, d), with each column divided by its unit and its stretch
     units: np.ndarray  # (d,)
     stretch: np.ndarray  # (d,)
+
+    @property
+    def divisors(self) -> np.ndarray:
+        """(d,): what each column of X is divided by for the solver."""
+        return self.units * self.stretch  # type: ignore[no-any-return]
 
 
 class Columns(NamedTuple):
@@ -25,7 +31,7 @@ class Columns(NamedTuple):
     l2: float
 
     def scaled(self, weights: np.ndarray) -> Scaled:
-        """The columns in the units that rows with these weights, of shape (n,), give them.
+        """The units that rows with these weights, of shape (n,), give the columns.
 
         A loss has one l2 for all its columns, so a column's factor on l2 becomes a stretch of its
         coefficient by the factor's root. For a factor of 0, the column is enlarged until l2 is lost
@@ -36,13 +42,13 @@ class Columns(NamedTuple):
         if self.standardized.any() or not stretch.all():
             with np.errstate(invalid="ignore"):  # NaN and inf are refused later, by their place
                 mean, deviation = _mean_and_deviation(self.X, weights)
-            eps = float(np.finfo(self.X.dtype).eps)
+            eps = float(np.finfo(float_type(self.X)).eps)
             varies = deviation > ROUNDING_UNITS * eps * np.abs(mean)
             units = np.where(self.standardized & varies, deviation, 1)
             size = np.where(varies, deviation, np.abs(mean) + (mean == 0)) / units
             # The last quarter of the digits is far below any tol, and is left to the solver.
             stretch = np.where(stretch > 0, stretch, size * np.sqrt(eps**0.75 / (self.l2 or 1)))
-        return Scaled(divided(self.X, units * stretch), units, stretch)
+        return Scaled(units, stretch)
 
 
 def divided(X: Any, divisors: np.ndarray) -> Any:
@@ -70,8 +76,7 @@ def _mean_and_deviation(X: Any, weights: np.ndarray) -> tuple[np.ndarray, np.nda
         first = np.bincount(X.indices, own * (X.data - mean[X.indices]), d) - on_zeros * mean
         second = stored + on_zeros * mean**2
     else:
-        step = max(BLOCK_ENTRIES // d, 1)
-        blocks = [slice(start, start + step) for start in range(0, n, step)]
+        blocks = list(row_blocks(n, d))
         mean, first, second = sum(shares[rows] @ X[rows] for rows in blocks), 0, 0
         for rows in blocks:
             rest = X[rows] - mean

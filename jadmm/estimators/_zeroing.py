@@ -34,7 +34,7 @@ def least_strength(model: Model, weights: np.ndarray, fusion: float) -> float:
     """
     penalty, zeroed = model.penalty, model.penalty.zeroed(fusion)
     gradients = np.hstack([null.gradient(model.X) for null in model.nulls(weights)]).T
-    gradients *= model.scaled.stretch
+    gradients /= model.scaled.units
     if not zeroed.all():  # the fit of the other columns has no closed form
         gradients = _solved_gradients(model, weights, fusion, gradients)
     parts = penalty.graph, penalty.on_columns(fusion), fusion, model.positive & zeroed
