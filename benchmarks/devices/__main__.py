@@ -54,7 +54,7 @@ def has_failed(found: dict[Task, Outcome]) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.devices", description=__doc__)
-    add, workers = parser.add_argument, min(max((os.cpu_count() or 1) // 2, 1), MOST_WORKERS)
+    add, workers = parser.add_argument, min(os.cpu_count() or 1, MOST_WORKERS)
     add("--only", nargs="+", choices=JOBS, default=list(JOBS), help="some of the jobs")
     add("--dtype", nargs="+", choices=TOL, default=list(TOL))
     add("--scale", type=float, default=1, help="a factor on the rows, points or layers")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base import control
+from .._base import control, device
 from .._base.settings import STAGE
 
 Map = Callable[[Array], Array]
@@ -25,12 +25,14 @@ def divide(numerator: Any, denominator: Array, otherwise: Any = 0.0) -> Array:
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
 
 
+@jax.jit(inline=True)  # traced once for each shape
 def flushed(values: Array) -> Array:
     """The values with subnormal numbers set to zero, as a CPU has them and a GPU does not.
 
     Such a number has lost digits, and its reciprocal overflows although it is not zero.
     """
-    return jnp.where(jnp.abs(values) < jnp.finfo(values.dtype).tiny, 0, values)
+    tiny = jnp.finfo(values.dtype).tiny
+    return device.select(lambda: values, lambda: jnp.where(jnp.abs(values) < tiny, 0, values))
 
 
 def root(square: Array) -> Array:

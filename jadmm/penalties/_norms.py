@@ -35,8 +35,7 @@ class Norm(Penalty):
         return jnp.zeros((), s.dtype)
 
     def project(self, s: Array) -> Array:
-        limits, norms = self.subgradient_size(s), self.dual_norms(s)
-        return jnp.where(norms <= limits, s, s * divide(limits, norms))
+        return s * jnp.minimum(divide(self.subgradient_size(s), self.dual_norms(s)), 1)
 
     def gauge(self, s: Array) -> Array:
         return largest_ratio(self.dual_norms(s), self.subgradient_size(s))

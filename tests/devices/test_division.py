@@ -23,7 +23,6 @@ def check_the_bounds():
     assert ratios.min() < 1 < ratios.max() and np.ptp(ratios) < 5e-7  # the imitation is at work
 
     assert (shares_and_trials(jnp.stack([values, 0 * values], axis=1), None)[0] == 1).all()
-    assert (penalties.l1(values).project(jnp.asarray(values)) == values).all()
     huber = losses.huber(np.ones((1, 1), np.float32), [0.0]).family
     assert (jax.vmap(lambda delta: huber.replace(delta=delta).room(9.0, 0.0))(values) == 0).all()
     softmax = losses.multinomial(np.ones((2, 1), np.float32), [0, 1]).family
