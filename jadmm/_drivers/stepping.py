@@ -188,7 +188,7 @@ class Stepper:
     ) -> Solution:
         """The loops of `Search.run`, with a look at the clock after each slice of epochs."""
         with self.clock.compiling():
-            advance, begins = pieces.advance_for(data, start), np.True_
+            advance, begins = pieces.advance_for(data, start), True
             advance.compiled.result()
         carry = self._carries.pop(pieces, None) or pieces.unused_carry(data[0])
         epochs, status = np.asarray(start.earlier.epochs), np.asarray(start.earlier.status)
@@ -196,8 +196,8 @@ class Stepper:
             more = True
             while more:
                 begun, count = time.perf_counter(), self.pace if self.clock.left else 1
-                carry, found = advance(*data, carry, start, begins, np.int32(count))
-                first, (epochs, needed, rows), begins = epochs, map(np.asarray, found), np.False_
+                carry, found = advance(*data, carry, start, np.bool_(begins), np.int32(count))
+                first, (epochs, needed, rows), begins = epochs, map(np.asarray, found), False
                 for lane in np.ndindex(epochs.shape):
                     places = np.minimum(
                         np.arange(int(first[lane]), int(epochs[lane])), history.shape[-2] - 1

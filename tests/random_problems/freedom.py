@@ -174,6 +174,8 @@ def reference(loss, penalty, given, fit):
     A = eye if operator is None else np.asarray(operator.to_dense(), float) @ eye
     held, bend = face(penalty, y, s, strength)
     held = held @ A * unit
+    if k > 1:  # only the intercepts' differences matter, which rounding hides on separated rows
+        held = np.vstack([held, np.eye(len(unit))[-1]])
     held = held / np.linalg.norm(held, axis=1, keepdims=True)
     basis = unit[:, None] * (
         scipy.linalg.null_space(held, 1e-12) if len(held) else np.eye(len(unit))
