@@ -40,7 +40,8 @@ def arguments():
     add("--first", type=int, default=0, help="the first seed")
     add("--every", type=int, default=1, metavar="K", help="only every K-th structure")
     add("--max-epochs", type=int, default=1000, help="fewer make a run with many misses quicker")
-    add("--optimised", action="store_true", help="with XLA's optimiser on, whatever the size")
+    add("--jit", action="store_true", help="under jit, where no stall is finished in float64")
+    add("--optimised", action="store_true", help="under jit with XLA's optimiser on: twice as long")
     add("--accelerator", action="store_true", help="with a GPU's algorithms and division")
     add("--jobs", type=int, default=1, help="processes")
     add("--cache", type=Path, metavar="DIR", help="keep Clarabel's optima here")
@@ -66,7 +67,7 @@ def chosen(options):
 
 
 def how(options):
-    return {"jit": options.optimised, "max_epochs": options.max_epochs}
+    return {"jit": options.jit or options.optimised, "max_epochs": options.max_epochs}
 
 
 def on_target(accelerator, function, *args, **kwargs):
