@@ -16,6 +16,7 @@ from ._problem import Problem
 from ._problem.structure import chain_order, has_diagonal_curvature
 from .losses._linear import LinearLoss
 from .methods.default.auto import Auto, Choice
+from .methods.default.growing_set import GrowingSet
 from .methods.default.rules import Facts
 from .operators._base import Matrix
 
@@ -80,7 +81,14 @@ def explain(problem: Problem) -> Explanation:
     assert whole is not None
     facts, rule = choice = on_set or whole
     reasons, wrappers = [f"{rule.when}: {facts.n:,} x {facts.d:,}.", rule.reason], []
-    if on_set is not None:
+    if isinstance(default.shortcut(problem), GrowingSet):
+        wrappers.append("working set")
+        reasons.append(
+            f"The penalty holds columns at zero, so that applies to {facts.d:,} of the "
+            f"{whole.facts.d:,}. Where more are needed or it is quicker, an epoch instead takes "
+            "spectral gradient steps on a set that grows with the answer."
+        )
+    elif on_set is not None:
         wrappers.append("working set")
         reasons.append(
             f"The penalty holds columns at zero, so an epoch takes {facts.d:,} of the "

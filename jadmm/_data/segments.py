@@ -32,7 +32,8 @@ class ColumnCopy(Pytree):
 
     def rmatvec(self, r: Array) -> Array:
         """X^T r."""
-        d, sums = len(self.starts) - 1, segment_sums(self.values, self.rows, r)
+        sums = segment_sums(self.values, self.rows, materialised(r, self.values.size))
+        d = len(self.starts) - 1
         parts = len(sums) // max(d, SHORT_SUM)
         if sums.dtype == np.float64 or parts <= 1:
             return jnp.zeros(d, sums.dtype).at[self.owners].add(sums, **UNCHECKED)
@@ -48,7 +49,6 @@ class ColumnCopy(Pytree):
 def segment_sums(values: Array, places: Array, vector: Array) -> Array:
     """For each segment, the sum of its values times the vector's entries at their places."""
     # Written out, the sum joins the gathers in one kernel.
-    vector = materialised(vector, values.size)
     first, *rest = (
         values[:, k] * vector.at[places[:, k]].get(**UNCHECKED) for k in range(values.shape[1])
     )

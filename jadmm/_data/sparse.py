@@ -53,7 +53,7 @@ class SparseRows(Rows):
         return max(self.values.size / max(self.shape[0], 1), 1.0)
 
     def matvec(self, x: Array) -> Array:
-        sums = segment_sums(self.values, self.columns, x)
+        sums = segment_sums(self.values, self.columns, materialised(x, self.values.size))
         return jnp.zeros(self.shape[0], sums.dtype).at[self.owners].add(sums, **UNCHECKED)
 
     def rmatvec(self, r: Array) -> Array:

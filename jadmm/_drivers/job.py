@@ -48,4 +48,4 @@ class Job(Pytree):
         if self.options.check is not None:
             return (last,)
         first = self.method.shortcut(problem) or last.shortcut(problem)
-        return (last,) if first is None else (first, last)
+        return (last,) if first is None else (first,) if first.is_final else (first, last)

@@ -65,6 +65,8 @@ class Hooks(Pytree, Generic[S]):
     centres: ClassVar[bool] = False
     #: Whether lanes with the same X and A may first take steps of ADMM with one decomposition.
     takes_head_start: ClassVar[bool] = False
+    #: Whether, as a `shortcut`, it never gives up, so that no other method need follow it.
+    is_final: ClassVar[bool] = False
 
     def output(self, state: S) -> Point:
         """The answer (x, y, dual), for a method whose answer is not its last iterate."""

@@ -61,6 +61,7 @@ PATHS = {
     "matrix_free": Path(150, 150, 0.1, ("differences",), FEW, "blur", max_dense_columns=0),
     # A path's place in this table sets its structures' extras, so a new one goes last.
     "square": Path(400, 340, 0.01, ("graph_guided", "identity"), ("huber_hinge", "logistic")),
+    "growing_set": Path(520, 1280, 0.01, ("identity",), (*FEW[:2], "glm_poisson"), "sparse", 0.05),
 }
 
 
@@ -171,6 +172,8 @@ VARIETIES = [
     low_rank-squared-l1-graph
     low_rank-huber_hinge-group-identity-intercept
     working_set-logistic-group-identity-intercept
+    growing_set-huber_hinge-l1-identity-intercept
+    growing_set-cox-l1-identity
     chain-squared-box-differences
     trend-squared-l1-differences-uneven
     trend-quantile-l1-differences-uneven

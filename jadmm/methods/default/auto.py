@@ -13,8 +13,19 @@ from ..._problem import Problem
 from ..._verify.report import Report
 from .._base import Method, State
 from .envelope import EnvelopeNewton
+from .growing_set import GrowingSet
 from .prox_newton import ProxNewton
-from .rules import ASVRG, NEWTON, Facts, Rule, facts_of, rule_for, set_sizes, working_set_facts
+from .rules import (
+    ASVRG,
+    NEWTON,
+    Facts,
+    Rule,
+    can_grow,
+    facts_of,
+    rule_for,
+    set_sizes,
+    working_set_facts,
+)
 from .second_order import Centring, SecondOrder
 from .smoothing import Smoothed
 from .working_set import WorkingSet
@@ -78,6 +89,9 @@ class Auto(Centring[Any]):
     def shortcut(self, problem: Problem) -> Method[Any] | None:
         if (choice := self.set_choice(problem)) is None:
             return None
+        if self.only != ASVRG and can_grow(problem, facts_of(problem, self.max_dense_columns)):
+            cheap, sizes = choice.facts.cached, set_sizes(choice.facts)
+            return GrowingSet(choice.method, sizes if cheap else sizes[-1:], is_cheap=cheap)
         return _smoothed(WorkingSet(choice.method, set_sizes(choice.facts)), choice)
 
     def prepare(self, problem: Problem) -> Problem:

@@ -313,3 +313,15 @@ def set_sizes(facts: Facts) -> tuple[int, ...]:
     """The sizes among which a working set with these facts chooses. Each adds to compiling."""
     narrow = SET_STEP * round(NARROW_SHARE * facts.d / SET_STEP)
     return (narrow, facts.d) if facts.narrow else (facts.d,)
+
+
+def can_grow(problem: Problem, facts: Facts) -> bool:
+    """Whether a working set needs no capacity, on a problem that has one and these facts.
+
+    X must have a copy by columns, and the whole problem no exact Hessian, which would do better.
+    """
+    X, layout = problem.loss.single_design, layout_of(problem)
+    by_columns = isinstance(X, SparseRows) and X.by_columns is not None
+    # A group's columns would share one step length, which is slow where their scales differ.
+    plain = layout is not None and layout.graph is None and isinstance(problem.penalty, L1)
+    return by_columns and plain and not (facts.kinked or facts.narrow or facts.flat)

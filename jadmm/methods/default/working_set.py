@@ -16,9 +16,9 @@ from ..._base import control
 from ..._base.pytree import static
 from ..._kkt import blank
 from ..._kkt.restricted import RestrictedHessian, Restriction, layout_of, restriction
-from ..._linalg import divide
+from ..._linalg import divide, dot
 from ..._problem import Problem
-from ..._verify.report import Pool, decrement
+from ..._verify.report import Pool
 from ...losses._base import Snapshot
 from ...penalties._norms import Norm
 from .._base import State
@@ -108,21 +108,31 @@ class WorkingSet(SecondOrder[SetState]):
             hessian=RestrictedHessian(state.diagonal, state.diagonal, inside, widest),
         )
 
-    def advance(self, problem: Problem, state: SetState) -> SetState:
-        scores = state.scores if self.pool is None else self.pool.largest(state.scores)
-        loss, widest = problem.loss, restriction(problem, scores, self.sizes[-1])
+    def on_columns(
+        self, problem: Problem, state: SetState, scores: Array, widest: Restriction
+    ) -> tuple[SetState, Array]:
+        """Takes an epoch on the best columns. The gradient and the scores are left to the caller.
+
+        Also gives the inverse curvature of each entry of x whose error the state does not count.
+        """
         needed, sizes = jnp.sum(scores >= ON_BOUND), np.array(self.sizes, np.int32)
         level = sum(control.any_lane(needed > FULL * size).astype(np.int32) for size in sizes[:-1])
         epoch = functools.partial(self._on_set, problem, state, scores, widest)
         new = control.switch(level, [functools.partial(epoch, size) for size in self.sizes])
+        was_in = widest.among_first(jnp.asarray(sizes)[level])
+        return new, (1 / state.diagonal).at[widest.entries].multiply(~was_in)
+
+    def advance(self, problem: Problem, state: SetState) -> SetState:
+        scores = state.scores if self.pool is None else self.pool.largest(state.scores)
+        loss, widest = problem.loss, restriction(problem, scores, self.sizes[-1])
+        new, uncounted = self.on_columns(problem, state, scores, widest)
 
         x, t, _, _ = new.snapshot
         slopes = loss.slopes(t) if new.kinks is None else new.kinks.slopes(loss)
         snapshot = new.snapshot._replace(gradient=loss.pull_back(slopes) + loss.ridge * x)
         dual, scores, free = _score_columns(problem, snapshot, new.y, new.dual, FLOW_STEPS)
         residual = snapshot.gradient + problem.padded_A.rmatvec(dual)
-        was_in = widest.among_first(jnp.asarray(sizes)[level])
-        outside = decrement(residual.at[widest.entries].multiply(~was_in), state.diagonal)
+        outside = dot(residual, uncounted * residual) / 2
         return new.replace(
             x=loss.to_user(x),
             dual=dual,
@@ -133,7 +143,7 @@ class WorkingSet(SecondOrder[SetState]):
             error=new.error + outside,
         )
 
-    def gives_up(self, problem: Problem, state: SetState, epochs: Array) -> Array:
+    def gives_up(self, problem: Problem, state: SetState, epochs: Array) -> Array | bool:
         return (state.free > FULL * self.sizes[-1]) | (epochs >= MOST_EPOCHS)
 
     def pooled(self, pool: Pool) -> Self:
