@@ -36,6 +36,12 @@ def layer_jobs() -> Any:
 
 
 @functools.cache
+def large_jobs() -> Any:
+    """The folder's generators of large sparse lassos."""
+    return _module("large")
+
+
+@functools.cache
 def structured() -> Any:
     """The folder's generators of jobs with a long x. They import its loader by name."""
     sys.modules["datasets"] = datasets()

@@ -13,7 +13,7 @@ import jax
 
 import jadmm
 
-from . import control, layers, races, release, report, scale, startup
+from . import control, large, layers, races, release, report, scale, startup
 from .race import Options
 from .targets import README_CASES, Results
 from .timing import Entry, Row, free_compiled_programs
@@ -44,6 +44,7 @@ SECTIONS = {
         Section(scale.shapes, 3, "200 x 100"),
         Section(races.seeds, 2.5, "trend"),
         Section(scale.sparse, 0.5, "20,000"),
+        Section(large.large, 15, "products"),
         Section(scale.derivatives, 1, "`solve`"),
     )
 }

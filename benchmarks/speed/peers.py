@@ -197,7 +197,10 @@ def adelie(task: Task, cap: float) -> Fit:
     case, X, (n, d) = task.case, _by_columns(task.case.X), task.case.X.shape
     # It divides the loss of k outputs by k.
     strengths = np.atleast_1d(case.strength if task.strengths is None else task.strengths) / case.k
-    options = {"lmda_path": strengths, "penalty": np.ones(d), "early_exit": False}
+    factors = np.ones(d)
+    if strengths.ndim == 2:  # each row is a multiple of one factor for each column
+        factors, strengths = strengths[0] / strengths[0].max(), strengths.max(axis=1)
+    options = {"lmda_path": strengths, "penalty": factors, "early_exit": False}
     options["progress_bar"] = False
 
     def family() -> Any:
@@ -215,10 +218,11 @@ def adelie(task: Task, cap: float) -> Fit:
         else:
             matrix = adelie.matrix.sparse(X) if sp.issparse(X) else X
             state = adelie.grpnet(
-                matrix, family(), intercept=False, tol=tol, irls_tol=tol, **options
+                matrix, family(), intercept=case.intercept, tol=tol, irls_tol=tol, **options
             )
         complete = state.betas.shape[0] == len(strengths)
-        return Answer(state.betas.toarray()) if complete else None
+        intercept = state.intercepts if case.intercept else 0.0
+        return Answer(state.betas.toarray(), intercept) if complete else None
 
     return fit
 

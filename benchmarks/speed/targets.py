@@ -119,7 +119,12 @@ RACES = [
     Race("Long fits with bounds or a Laplacian", "hard", ("hard",), CLARABEL, 1, 1),
     Race("Total variation on a chain", "long", ("job",), ("chain prox",), 1 / 30),
     Race("One logistic lasso", "reference", ("lasso",), LASSO, 2, 0.1),
-    Race("A lasso path of 50 strengths", "paths", ("path",), ("adelie",), 1, 0.1),
+    Race("A lasso path of 50 strengths", "paths", ("path",), ("adelie",), 1, 0.2),
+    Race(
+        "A logistic lasso on 100,000 documents", "large", ("documents",), ("liblinear",), 0.7, 0.4
+    ),
+    Race("A sparse path with 400 unpenalised columns", "large", ("matches",), ("adelie",), 0.2),
+    Race("200,000 x 100,000 with a chain", "large", ("chain",), EARLIER, 3, public=False),
     Race("Multinomial lasso", "models", ("multinomial lasso",), ("saga",), 5),
     Race("Poisson lasso", "models", ("Poisson lasso",), ("glum", "skglm", "adelie"), 0.3),
     Race(
@@ -154,6 +159,15 @@ RACES = [
     ),
 ]
 LIMITS = [
+    Limit("Sparse X^T r over X x", "large", "products", lambda r: r["X^T r"] / r["X x"], 1.5),
+    Limit(
+        "200,000 x 100,000: MB beyond twice X's",
+        "large",
+        "chain",
+        lambda row: row["private MB"] - 2 * row["X MB"],
+        1000,
+    ),
+    Limit("An int8 file of 1 GB: private MB", "large", "int8", lambda r: r["private MB"], 2500),
     Limit(
         "A stop: seconds past an epoch and a proof",
         "control",

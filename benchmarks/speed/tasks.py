@@ -53,8 +53,9 @@ class Task:
     def objective(self, answer: Answer) -> np.ndarray:
         if self.strengths is None:
             return np.array(self.case.objective(np.ravel(answer.x), answer.intercept))
-        lanes = zip(self.strengths, answer.x, strict=True)
-        return np.array([self.case.but(strength=s).objective(x, 0.0) for s, x in lanes])
+        intercepts = np.broadcast_to(answer.intercept, len(self.strengths))
+        lanes = zip(self.strengths, answer.x, intercepts, strict=True)
+        return np.array([self.case.but(strength=s).objective(x, b) for s, x, b in lanes])
 
     def gap(self, answer: Answer | None) -> float:
         """The true relative error of the objective, in the worst lane; inf if there is none."""
