@@ -61,7 +61,7 @@ class GrowingSet(WorkingSet):
     is_cheap: bool = static(default=False)
 
     def start(self, problem: Problem, state: State) -> GrowingState:
-        flags = {"exact": jnp.asarray(self.is_cheap), "unfinished": jnp.asarray(False)}
+        flags: Any = {"exact": jnp.asarray(self.is_cheap), "unfinished": jnp.asarray(False)}
         return GrowingState(**vars(super().start(problem, state)), **flags)
 
     def gives_up(self, problem: Problem, state: SetState, epochs: Array) -> bool:
