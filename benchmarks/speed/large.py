@@ -56,10 +56,10 @@ def _products() -> Row:
     job = large_jobs().documents()
     loss, x = _case(job, 0.0).problem().loss, np.ones(job.X.shape[1])
     sides = {
-        "X x": compiled(type(loss).predict, loss, x).call,
-        "X^T r": compiled(type(loss).pull_back, loss, job.labels).call,
-        "SciPy's X x": lambda: once(job.X.dot, x),
-        "SciPy's X^T r": lambda: once(job.X.T.dot, job.labels),
+        "product": compiled(type(loss).predict, loss, x).call,
+        "transposed": compiled(type(loss).pull_back, loss, job.labels).call,
+        "SciPy's product": lambda: once(job.X.dot, x),
+        "SciPy's transposed": lambda: once(job.X.T.dot, job.labels),
     }
     return {name: timed.seconds for name, timed in in_turn(sides).items()}
 

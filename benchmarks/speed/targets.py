@@ -159,7 +159,9 @@ RACES = [
     ),
 ]
 LIMITS = [
-    Limit("Sparse X^T r over X x", "large", "products", lambda r: r["X^T r"] / r["X x"], 1.5),
+    Limit(
+        "Sparse X^T r over X x", "large", "products", lambda r: r["transposed"] / r["product"], 1.5
+    ),
     Limit(
         "200,000 x 100,000: MB beyond twice X's",
         "large",
