@@ -39,6 +39,7 @@ def test_blocks_come_back_in_the_callers_order_and_a_bad_lane_harms_no_other():
                 assert_solves(TALL.but(strength=strength), lane(fits, k), optima[strength])
 
 
+@pytest.mark.slow
 def test_a_lane_without_a_minimum_harms_no_other():
     separable = TALL.but(targets=np.sign(TALL.X[:, 0]))
     fits = in_blocks(separable.problem(), np.r_[STRENGTHS[:5], 0.0, 1e-4])

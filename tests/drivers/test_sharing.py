@@ -78,6 +78,7 @@ def test_a_lane_of_nan_changes_no_other():
     np.testing.assert_allclose(new_slopes[others], slopes[others], rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_bootstraps_of_a_logistic_group_lasso():
     groups = {"penalty": "group", "groups": np.arange(D) // 2, "operator": "identity"}
     lanes, solve = batch_of(random_case(intercept=True, l2=0.01, **groups), weights=BOOTSTRAPS)
@@ -86,6 +87,7 @@ def test_bootstraps_of_a_logistic_group_lasso():
     assert (fits.epochs == 1).all()
 
 
+@pytest.mark.slow
 def test_unfinished_lanes_go_on_with_factors_of_their_own(monkeypatch):
     monkeypatch.setattr(admm, "MOST_ROUNDS", 1)
     case = random_case("squared")  # no other test has this program, which is traced with the limit

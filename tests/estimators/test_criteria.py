@@ -46,6 +46,7 @@ def test_information_criteria_count_the_clusters_of_levels(criterion, k):
     assert (kept == model.coef_path_[np.argmin(expected)]).all()
 
 
+@pytest.mark.slow
 def test_the_classes_criteria_are_summed_and_balancing_keeps_n():
     model = GraphGuidedClassifierCV([0.1, 0.01], graph=None, criterion="bic")
     model.set_params(class_weight="balanced").fit(X, LABELS)
