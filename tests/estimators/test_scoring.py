@@ -142,7 +142,7 @@ def test_a_scorer_gets_what_it_requests_and_nothing_else(routing):
     by_alias = scores("cost", cost=GROUPS.tolist())
     assert by_alias == pytest.approx(np.average(errors, weights=GROUPS[:45]), rel=1e-4)
     with pytest.raises(UnsetMetadataPassedError):
-        searched(scoring=make_scorer(metric)).fit(X, Y, WEIGHTS)
+        scores(None)
     with pytest.raises(TypeError, match="cost"):
         searched().fit(X, Y, cost=GROUPS)
 

@@ -22,7 +22,11 @@ def in_polars(frame):
         return pl.Enum(column.cat.categories.tolist()) if column.cat.ordered else pl.Categorical
 
     arrow = pa.table(frame)
-    return pl.DataFrame([pl.Series(c, arrow[c].to_pylist(), dtype(frame[c])) for c in frame])
+
+    def values(name):  # an older polars cannot read a list of pandas' durations
+        return frame[name].to_numpy() if frame[name].dtype.kind == "m" else arrow[name].to_pylist()
+
+    return pl.DataFrame([pl.Series(c, values(c), dtype(frame[c])) for c in frame])
 
 
 LIBRARIES = {
