@@ -47,7 +47,7 @@ class Program:
         no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
         with jax.default_matmul_precision("highest"), no_mesh:
             closed, result = trace(leaves, self.example)
-            self.jaxpr, self.result = closed.jaxpr, jax.tree.structure(result)
+            self.jaxpr, self.result = _without_constants(closed), jax.tree.structure(result)
             self.key = self.result, jax.tree.structure(self.example), _with_derivatives(self.jaxpr)
         self.name = getattr(function.func, "__name__", "function")
         self.constants = [_own_copy(value) for value in (*closed.consts, *leaves)]
@@ -147,6 +147,11 @@ class Bound:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebound, (self.func, self.constants)
+
+
+def _without_constants(closed: Any) -> core.Jaxpr:
+    """The equations alone. From JAX 0.12 on, `closed.jaxpr` still holds the constants' values."""
+    return closed.with_consts([]) if hasattr(closed, "with_consts") else closed.jaxpr
 
 
 def _rebound(program: Program, constants: list[Any]) -> Bound:
