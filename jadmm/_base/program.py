@@ -149,7 +149,7 @@ class Bound:
         return _rebound, (self.func, self.constants)
 
 
-def _without_constants(closed: Any) -> core.Jaxpr:
+def _without_constants(closed: Any) -> Any:
     """The equations alone. From JAX 0.12 on, `closed.jaxpr` still holds the constants' values."""
     return closed.with_consts([]) if hasattr(closed, "with_consts") else closed.jaxpr
 
