@@ -27,6 +27,8 @@ FEW_SOLVES = 64
 # The programs that are kept. Each takes about 32 MB and up to 1,700 memory maps, of which Linux
 # allows a process 65,530.
 KEPT_PROGRAMS = 24
+# XLA's older code generator is quicker, but its scatters are slow. JAX 0.11 has dropped it.
+OLD_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 _programs: OrderedDict[tuple[int, Hashable], Any] = OrderedDict()
 _lock = threading.RLock()
@@ -118,15 +120,24 @@ def compiler_options(problem: Any, solves: int = 1) -> dict[str, Any] | None:
     """XLA's options for this many solves in one program. They depend on sizes alone."""
     size = entries(problem) * max(solves / FEW_SOLVES, 1)
     level = int(max(size, problem.loss.dim**2) > SMALL)
-    overruled = level and "optimization_level" in os.environ.get("XLA_FLAGS", "")
-    if not device.target(problem).is_cpu or size > MEDIUM or overruled:
+    if not device.target(problem).is_cpu or size > MEDIUM or (level and _user_sets_level()):
         return None
     options: dict[str, Any] = {
         "xla_backend_optimization_level": level,
         # On nested loops these two run a dozen times over, and take up to a third of the time.
         "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
     }
-    # The older code generator is quicker, but its scatters are slow. JAX 0.11 has dropped it.
-    if jax.__version_info__ < (0, 11) and not (level and problem.loss.storage.is_sparse):
-        options["xla_cpu_use_fusion_emitters"] = False
-    return options
+    return options if level and problem.loss.storage.is_sparse else options | OLD_GENERATOR
+
+
+def by_part(options: dict[str, Any] | None) -> tuple[Any, Any]:
+    """The options for the epochs, which take most of a fit's time, and for the other programs,
+    which hold most of its code."""
+    if options is None:
+        return None, None
+    level = {} if _user_sets_level() else {"xla_backend_optimization_level": 1}
+    return options | level, options | OLD_GENERATOR
+
+
+def _user_sets_level() -> bool:
+    return "optimization_level" in os.environ.get("XLA_FLAGS", "")

@@ -20,6 +20,7 @@ from ..losses import Loss
 from ..losses._cox import Cox
 from ..losses._finite_sum import FiniteSum
 from ..losses._linear import LinearLoss
+from ..methods import Method
 from .job import Job
 
 # Stored entries up to which X is copied and padded. Beyond, a copy costs memory that may be needed.
@@ -51,15 +52,15 @@ def extended(array: Any, length: int, axis: int = 0, repeat: bool = True) -> Any
     return np.concatenate(parts, axis, out=inputs.aligned(tuple(shape), values.dtype))
 
 
-def padded(job: Job) -> Job:
-    """The job with its rows in a standard shape, where its loss allows that."""
-    problem, loss, lanes = job.problem, job.problem.loss, job.lanes
+def padded_loss(problem: Problem, method: Method[Any]) -> Loss:
+    """A new loss with the problem's rows in a standard shape, where it allows that."""
+    given = loss = problem.loss.replace()
     if not isinstance(loss, LinearLoss | Cox | FiniteSum) or is_tall(loss):
-        return job
+        return given
     weights = np.full(loss.n, 1 / loss.n, loss.dtype) if loss.weights is None else loss.weights
     loss = loss.replace(weights=weights, total_weight=None)
     if not isinstance(loss, LinearLoss) or not _can_pad(problem, loss):
-        return job.replace(problem=problem.replace(loss=loss))
+        return loss
     n = bucket(loss.n, FEW_ROWS if loss.dim <= FEW_COLUMNS else 1)
     loss = loss.replace(
         X=_with_rows(loss.X, n),
@@ -67,11 +68,15 @@ def padded(job: Job) -> Job:
         offset=None if loss.offset is None else extended(loss.offset, n),
         weights=extended(weights, n, repeat=False),
     )
-    larger = _with_loss(problem, loss)
-    if has_few_rows(loss) != has_few_rows(problem.loss):  # it would lose its factors in the rows
-        return job
-    if job.method.route(larger) != job.method.route(problem):  # `jit` would run another method
-        return job
+    if has_few_rows(loss) != has_few_rows(given):  # it would lose its factors in the rows
+        return given
+    # Under `jit` nothing is padded, and the same method must run there.
+    return loss if method.route(_with_loss(problem, loss)) == method.route(problem) else given
+
+
+def padded(job: Job, loss: Loss) -> Job:
+    """The job with the `padded_loss`, and with all else that has an entry for each row extended."""
+    problem, lanes, n = job.problem, job.lanes, loss.n
     lanes = lanes.replace(
         weights=None if lanes.weights is None else extended(lanes.weights, n, 1, repeat=False),
         targets=None if lanes.targets is None else extended(lanes.targets, n, 1),
@@ -79,7 +84,7 @@ def padded(job: Job) -> Job:
     init = dict(job.init)
     if BY_ROW in init and init[BY_ROW].shape[-1:] == (problem.loss.n,):
         init[BY_ROW] = extended(init[BY_ROW], n, -1)
-    return job.replace(problem=larger, lanes=lanes, init=init)
+    return job.replace(problem=_with_loss(problem, loss), lanes=lanes, init=init)
 
 
 def trimmed(solution: Solution, n: int) -> Solution:

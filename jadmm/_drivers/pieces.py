@@ -20,6 +20,7 @@ from .._base import control
 from .._base.pytree import choose, full_precision
 from .._problem import Point
 from ..methods._base import Given
+from .compiling import by_part
 from .fixed_epochs import FixedEpochs
 from .forms import cold_start, forms_of, without_worse_start
 from .job import Options
@@ -97,9 +98,9 @@ class Pieces:
         self, tree: Any, leaves: Leaves, axes: tuple[str, ...], options: Options, compiler: Any
     ) -> None:
         self._tree, self._axes, self._options = tree, axes, options
-        self._forms = Recipe()
-        self._structures: dict[str, Any] = {}
-        self._program = functools.partial(Program, options=compiler)
+        self._forms, self._judged = Recipe(), Recipe()
+        self._for_epochs, for_others = by_part(compiler)
+        self._program = functools.partial(Program, options=for_others)
         self.prepare = self._program(self._prepare, leaves)
         data = leaves, self.prepare.results
         cold = jax.eval_shape(full_precision(self._lifted(self._cold)), *data, ())
@@ -108,8 +109,10 @@ class Pieces:
         start = self.start_from({}, None, False)
         carry = jax.eval_shape(full_precision(self._begin), *data, start)
         self.unused_carry = self._program(lambda _: jax.tree.map(jnp.zeros_like, carry), leaves)
-        self.judge = self._program(self._judge, *data, self.unused_carry.results, np.False_)
-        for program in (self.advance_for(data, start), self.judge, self.unused_carry, self.prepare):
+        # The epochs come first, so that their optimiser runs while the test is being traced.
+        advance = self.advance_for(data, start)
+        self._test = self._program(self._judge, *data, self.unused_carry.results, np.False_)
+        for program in (advance, self._test, self.unused_carry, self.prepare):
             program.compiled.result()
 
     def start_from(self, saved: Mapping[str, Any], earlier: Earlier | None, compare: bool) -> Start:
@@ -139,12 +142,12 @@ class Pieces:
         key = frozenset((name, a.shape, a.dtype) for name, a in start.saved.items())
         if key not in self._advances:
             given = self.unused_carry.results, start, np.False_, np.int32(0)
-            self._advances[key] = self._program(self._advance, *data, *given)
+            self._advances[key] = Program(self._advance, *data, *given, options=self._for_epochs)
         return self._advances[key]
 
-    def solution(self, leaves: Leaves) -> Any:
-        """The record of the arrays that `judge` gives. Its history is empty."""
-        return jax.tree.unflatten(self._structures["solution"], leaves)
+    def judge(self, data: tuple[Leaves, Leaves], carry: Leaves, stop: bool) -> tuple[Leaves, Any]:
+        """The carry after the polish and the test, and the solution, whose history is empty."""
+        return self._judged.tree(carry, self._test(*data, carry, np.bool_(stop)))
 
     # The methods below are traced.
 
@@ -189,11 +192,6 @@ class Pieces:
             lane = jax.vmap(lane, (self._in_axes("groups"), by_group, 0), axis_name="groups")
         return lane
 
-    def _flat(self, name: str, tree: Any) -> Leaves:
-        """The tree's leaves. Its structure is kept under the name."""
-        leaves, self._structures[name] = jax.tree.flatten(tree)
-        return leaves
-
     @staticmethod
     def _cold(loop: Any, key: Array, _: Any) -> dict[str, Array]:
         return cold_start(loop.method, loop.prepared, key)
@@ -211,7 +209,9 @@ class Pieces:
             earlier = earlier._replace(history=jnp.zeros((0, 3), earlier.passes.dtype))
             return loop.start(key, saved, earlier, start.given)
 
-        return self._flat("carry", self._lifted(step)(leaves, forms, (start.saved, start.earlier)))
+        first = self._lifted(step)(leaves, forms, (start.saved, start.earlier))
+        carry, self._carry = jax.tree.flatten(first)
+        return carry
 
     def _advance(
         self,
@@ -239,20 +239,18 @@ class Pieces:
             return (new._replace(log=log), tests), found
 
         carry = control.cond(begins, lambda: self._begin(leaves, forms, start), lambda: carry)
-        new, found = self._lifted(step)(leaves, forms, self._structures["carry"].unflatten(carry))
+        new, found = self._lifted(step)(leaves, forms, self._carry.unflatten(carry))
         return jax.tree.leaves(new), found
 
-    def _judge(
-        self, leaves: Leaves, forms: Leaves, carry: Leaves, stop: Array
-    ) -> tuple[Leaves, Leaves]:
+    def _judge(self, leaves: Leaves, forms: Leaves, carry: Leaves, stop: Array) -> Leaves:
         def step(loop: Any, key: Array, old: Any) -> Any:
             new = loop.judge(*old, stop)
             if self._options.block.shape and old[1] is not None:
                 new = choose(old[1].status == RUNNING, new, old)
             return new, loop.solution(*new)
 
-        new, found = self._lifted(step)(leaves, forms, self._structures["carry"].unflatten(carry))
-        return jax.tree.leaves(new), self._flat("solution", found)
+        new, found = self._lifted(step)(leaves, forms, self._carry.unflatten(carry))
+        return self._judged.new_leaves((jax.tree.leaves(new), found), carry)
 
 
 def _batched(leaves: Leaves) -> list[bool]:

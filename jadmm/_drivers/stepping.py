@@ -26,6 +26,7 @@ from .lanes import Block, in_rows, with_shared_data
 from .log import LONGEST_HISTORY, RUNNING, Earlier, is_final, with_result
 from .pieces import SLICE, Pieces, Program, Recipe, Start
 from .progress import Bar, Clock
+from .workspace import Workspace, workspace_for
 
 # A slice of epochs lasts about this many seconds. A stop waits for its end.
 SLICE_SECONDS = 0.25
@@ -69,8 +70,10 @@ class Stepper:
         self.n, self.clock, self.tried = job.problem.loss.n, clock, set[str]()
         self.anchor = device.anchor(job)
         job = job.replace(lanes=jax.tree.map(np.asarray, job.lanes))
+        self.workspace = Workspace()
         if job.method.is_default and job.options.check is None:
-            job = padding.padded(job)
+            self.workspace = workspace_for(job.problem.loss)
+            job = self._padded(job)
         self.job = job.replace(problem=self._placed(job.problem))
         self.stages, self.count = self.job.stages(), math.prod(job.lanes.shape)
         self.found: Any = None  # a Solution; for a sweep, one with a flat axis of lanes
@@ -84,8 +87,6 @@ class Stepper:
         self.epoch_bar = Bar(on and not by_lane, job.options.epochs)
         self.lane_bar = Bar(on and by_lane, self.count, "lane")
         self._pieces: dict[Any, Pieces] = {}
-        self._carries: dict[Pieces, Any] = {}  # the last block's, which the next one overwrites
-        self._prepared: tuple[Any, Any, Any] = None, None, None
 
     def solve_blocks(self) -> None:
         job, lanes, block = self.job, self.job.lanes, self.job.options.block
@@ -123,6 +124,14 @@ class Stepper:
         if shape:
             found = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found)
         return self._placed(padding.trimmed(found, self.n))
+
+    def _padded(self, job: Job) -> Job:
+        leaves, tree = jax.tree.flatten((job.problem, job.method))
+        key = tree, tuple(map(jax.typeof, leaves)), self._device, jax.config.jax_enable_x64
+        loss = self.workspace.padded(
+            key, lambda: self._placed(padding.padded_loss(job.problem, job.method))
+        )
+        return padding.padded(job, loss)
 
     def _solve_block(
         self, problem: Problem, axes: Any, saved: Mapping[str, Any], numbers: Any
@@ -166,19 +175,13 @@ class Stepper:
             with self.clock.compiling():
                 pieces = kept(key, lambda: Pieces(tree, leaves, axes, static, compiler))
             self._pieces[own] = pieces
-        # The forms depend on the loss alone, so the strengths of a group share them.
-        if (
-            self._prepared[0] is not pieces
-            or self._prepared[1] is not problem.loss
-            or not pieces.keeps_penalty
-        ):
-            self._prepared = pieces, problem.loss, pieces.prepare(leaves)
+        data = leaves, self.workspace.forms(pieces, problem.loss, leaves)
         saved, compare = (saved, bool(job.init)) if before is None else (before.state, False)
         start = pieces.start_from(saved, earlier, compare)
         length = min(options.epochs, LONGEST_HISTORY)
         history = np.full((*block.shape, length, 3), np.nan, problem.loss.dtype)
         history = history if earlier is None else earlier.history
-        found = self._loop(pieces, (leaves, self._prepared[2]), start, history, tol)
+        found = self._loop(pieces, data, start, history, tol)
         if before is None:
             return found
         return recovery.by_lane(is_final(before, options.epochs), before, found)
@@ -190,7 +193,7 @@ class Stepper:
         with self.clock.compiling():
             advance, begins = pieces.advance_for(data, start), True
             advance.compiled.result()
-        carry = self._carries.pop(pieces, None) or pieces.unused_carry(data[0])
+        carry = self.workspace.take_carry(pieces, data[0])
         epochs, status = np.asarray(start.earlier.epochs), np.asarray(start.earlier.status)
         while (status == RUNNING).any():
             more = True
@@ -208,9 +211,7 @@ class Stepper:
                     each = (time.perf_counter() - begun) / taken
                     self.pace = int(min(max(SLICE_SECONDS / each, 1), SLICE))
                 more = bool(needed.any() and self.clock.left)
-            stop = np.bool_(not self.clock.left)
-            carry, leaves = pieces.judge(*data, carry, stop)
-            solution = pieces.solution(leaves)
+            carry, solution = pieces.judge(data, carry, stop=not self.clock.left)
             status = np.asarray(solution.status)
             if not self.clock.left:
                 # A search goes on past its proof for the polish, and a run is never RUNNING.
@@ -218,7 +219,7 @@ class Stepper:
                 unfinished = (status == RUNNING) | (needed & (status == Status.MAX_EPOCHS))
                 status = np.where(unfinished, STOPPED, status)
                 status = np.where(proven, np.int32(Status.CONVERGED), status)
-        self._carries = {pieces: carry}
+        self.workspace.leave_carry(pieces, carry)
         solution = solution.replace(
             status=status, epochs=epochs, history=History(*np.moveaxis(history, -1, 0))
         )
