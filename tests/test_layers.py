@@ -57,7 +57,7 @@ def test_no_driver_imports_the_insides_of_a_method():
     # The interface, the table of rules, and the ADMM step that all the methods share.
     allowed = {
         "jadmm.methods",
-        *(f"jadmm.methods.{name}" for name in ("_base", "default.auto", "_admm")),
+        *(f"jadmm.methods.{name}" for name in ("_base", "default.auto", "default.either", "_admm")),
     }
     of_methods = {name for name in used if layer(name) == "methods"}
     assert of_methods and of_methods <= allowed

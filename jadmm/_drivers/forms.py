@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.lax import stop_gradient
 
+from .._data import inputs
 from .._kkt import from_all_rows
 from .._linalg import epsilon, positive
 from .._problem import Point, Problem
 from .._verify.certificate import Test, default_tol, test_for
 from .._verify.report import Report, report_at
 from ..losses._kinked import Smoothing, is_kinked
-from ..methods._base import Method, State, begin
+from ..methods._base import Given, Method, State, begin
 from ..methods.default.auto import form_for
 from ..penalties import Penalty
 
@@ -75,6 +76,19 @@ def cold_start(method: Method[Any], problem: Problem, key: Array) -> dict[str, A
     """The named arrays of the method's first state on a prepared problem."""
     method, problem = stop_gradient((method, problem))
     return method.save(begin(method, problem, key, {}))
+
+
+def with_placeholders(
+    blank: Mapping[str, Any], saved: Mapping[str, Any]
+) -> tuple[dict[str, Any], Given]:
+    """What of `saved` fits a `blank` state, with the rest of that, and which parts are real."""
+    xp = inputs.namespace(blank["x"])
+    own = {
+        name: values if values.dtype == zeros.dtype else xp.asarray(values, zeros.dtype)
+        for name, zeros in blank.items()
+        if (values := saved.get(name)) is not None and values.shape == zeros.shape
+    }
+    return {**blank, **own}, Given("x" in saved, "dual" in saved, len(own) == len(blank))
 
 
 def without_worse_start(

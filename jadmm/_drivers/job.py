@@ -48,4 +48,5 @@ class Job(Pytree):
         if self.options.check is not None:
             return (last,)
         first = self.method.shortcut(problem) or last.shortcut(problem)
-        return (last,) if first is None else (first,) if first.is_final else (first, last)
+        stages = (last,) if first is None else (first, first.followed_by(problem, last))
+        return tuple(method for method in stages if method is not None)

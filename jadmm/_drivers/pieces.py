@@ -22,7 +22,7 @@ from .._problem import Point
 from ..methods._base import Given
 from .compiling import by_part
 from .fixed_epochs import FixedEpochs
-from .forms import cold_start, forms_of, without_worse_start
+from .forms import cold_start, forms_of, with_placeholders, without_worse_start
 from .job import Options
 from .log import RUNNING, Earlier, Settings
 from .progress import Bar
@@ -98,6 +98,7 @@ class Pieces:
         self, tree: Any, leaves: Leaves, axes: tuple[str, ...], options: Options, compiler: Any
     ) -> None:
         self._tree, self._axes, self._options = tree, axes, options
+        self._carry: Any = None  # its structure
         self._forms, self._judged = Recipe(), Recipe()
         self._for_epochs, for_others = by_part(compiler)
         self._program = functools.partial(Program, options=for_others)
@@ -118,16 +119,10 @@ class Pieces:
     def start_from(self, saved: Mapping[str, Any], earlier: Earlier | None, compare: bool) -> Start:
         """Where a block begins. Placeholders give all usual starts the same structure."""
         shape, dtype = self._options.block.shape, self.blank["x"].dtype
-        own = {
-            name: values if values.dtype == blank.dtype else np.asarray(values, blank.dtype)
-            for name, blank in self.blank.items()
-            if (values := saved.get(name)) is not None and values.shape == blank.shape
-        }
-        rest = saved.keys() - Point._fields
+        arrays, flags = with_placeholders(self.blank, saved)
         # A method decides for itself what it can use of an incomplete state.
-        partial = bool(rest & self.blank.keys()) and len(own) < len(self.blank)
-        arrays = dict(saved) if partial else self.blank | own
-        flags = "x" in saved, "dual" in saved, partial or len(own) == len(self.blank)
+        if not flags.rest and (saved.keys() - Point._fields) & self.blank.keys():
+            arrays, flags = dict(saved), flags._replace(rest=True)
         zero = np.zeros(shape, np.int32)
         earlier = earlier or Earlier(zero, zero.astype(dtype), zero + np.int32(RUNNING), None)
         return Start(

@@ -19,7 +19,7 @@ from .._solution import Solution, Status
 from .._verify import polish as _polish
 from .._verify.certificate import Verdict, default_tol
 from .._verify.certificate.verdict import relative
-from .._verify.report import Pool, Report
+from .._verify.report import Pool, Report, start_error
 from ..losses._kinked import Smoothing
 from ..methods._base import Given, Method, State, advance, begin
 from . import exact_hessian
@@ -98,7 +98,11 @@ class Search:
         self.first_threshold = tol / self.test.looseness
 
     def run(
-        self, key: Array, saved: Mapping[str, Array], earlier: Earlier | None = None
+        self,
+        key: Array,
+        saved: Mapping[str, Array],
+        earlier: Earlier | None = None,
+        given: Given | None = None,
     ) -> tuple[Solution, Linearisation]:
         """All the steps as one program, and what they have built that a derivative can use."""
 
@@ -111,9 +115,8 @@ class Search:
             )
             return self.judge(progress, tests)
 
-        progress, tests = control.while_loop(
-            lambda carry: carry[1].status == RUNNING, round_, self.start(key, saved, earlier)
-        )
+        first = self.start(key, saved, earlier, given)
+        progress, tests = control.while_loop(lambda now: now[1].status == RUNNING, round_, first)
         report, polishing = self.method.report(self.problem, progress.state), tests.polishing
         factor = None if polishing is None else polishing.factor
         return self.solution(progress, tests), Linearisation(
@@ -135,7 +138,10 @@ class Search:
         objective, estimate, _ = self.test.estimate(report)
         if earlier is not None:
             state, status = state.replace(passes=state.passes + earlier.passes), earlier.status
-        # A warm start may need no epoch at all.
+        # A warm start may need no epoch at all. From another strength, only the polish gets there.
+        if not self.settings.polish:
+            error = start_error(self.problem, report.snapshot, report.point, report.diagonal)
+            estimate = jnp.maximum(estimate, jnp.nan_to_num(error, posinf=0))
         estimate = (given or Given.of(saved)).pick("dual", estimate, unknown)
         log = log._replace(objective=0 * self.tol, estimate=estimate)
         point, polishing = Point(*self.method.output(state)), None
@@ -192,8 +198,8 @@ class Search:
         method, turn = self.method, None
         if self.settings.lanes:
             pool = Pool(self.needs_epoch(old, tests), self.settings.lanes)
-            if method.pooled(pool) is not method:
-                turn = _whose_turn(pool, old.log.epochs)
+            if (sharing := method.is_sharing(pool)) is not False:
+                turn = _whose_turn(pool, old.log.epochs * sharing)
                 method = method.pooled(pool.replace(active=turn))
         state = advance(method, self.prepared, old.state)
         log = observe(self.test, self.method, state, old.log, self.settings.bar)
@@ -212,7 +218,7 @@ class Search:
         running, hopeless = old.status == RUNNING, given_up & (log.estimate >= self.first_threshold)
         report = self._report(state)
         pool = Pool(running, self.settings.lanes) if self.settings.lanes else None
-        if pool is not None and self.method.pooled(pool) is not self.method:
+        if pool is not None and self.method.is_sharing(pool) is not False:
             report, pool = exact_hessian.for_lanes(self.problem, report, pool)
         report, verified, polishing = self._polished(
             report, log, old.polishing, running & ~(hopeless | stop)

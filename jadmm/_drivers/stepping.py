@@ -127,7 +127,7 @@ class Stepper:
 
     def _padded(self, job: Job) -> Job:
         leaves, tree = jax.tree.flatten((job.problem, job.method))
-        key = tree, tuple(map(jax.typeof, leaves)), self._device, jax.config.jax_enable_x64
+        key = tree, tuple(map(jax.typeof, leaves)), self._device, inputs.float_dtype()
         loss = self.workspace.padded(
             key, lambda: self._placed(padding.padded_loss(job.problem, job.method))
         )

@@ -15,16 +15,27 @@ from jax.lax import stop_gradient
 
 from .._base import control
 from .._base.pytree import choose
+from .._kkt import blank
 from .._problem import Point, Problem
 from .._solution import Solution, Status
-from ..methods._base import Method, begin
+from ..methods._base import Given, Method, begin
+from ..methods.default.either import Either
 from .compiling import driver
 from .fixed_epochs import FixedEpochs
-from .forms import Forms, cold_start, forms_of, without_worse_start
+from .forms import Forms, cold_start, forms_of, with_placeholders, without_worse_start
 from .implicit import Linearisation, differentiable
 from .job import Job
 from .lanes import in_rows, with_shared_data
-from .log import LONGEST_HISTORY, Answer, Earlier, Settings, first_log, is_final, solution_of
+from .log import (
+    LONGEST_HISTORY,
+    RUNNING,
+    Answer,
+    Earlier,
+    Settings,
+    first_log,
+    is_final,
+    solution_of,
+)
 from .progress import Bar
 from .search import Search
 from .sharing import can_share, head_start
@@ -67,6 +78,10 @@ def _one_lane(
             forms.prepared, saved, cold_start(stages[0], forms.prepared, key)
         )
 
+    if stages[1:]:
+        found, known = _in_two_stages(forms, stages, tol, key, saved, settings)
+        return differentiable(problem, found, known, tol, settings.batched)
+
     def after(earlier: Callable[[], Solution], search: Search) -> Solution:
         # A lane that is over takes no epoch, and if all are, nothing runs.
         def go_on() -> Solution:
@@ -77,7 +92,7 @@ def _one_lane(
         over = is_final(earlier(), settings.max_epochs)
         return control.cond(control.any_lane(~over), go_on, earlier)
 
-    search, *later = (Search(forms, method, tol, settings) for method in stages)
+    search = Search(forms, stages[0], tol, settings)
     able = settings.batched and settings.max_epochs >= HEAD_START_EPOCHS
     if not (able and stages[0].takes_head_start and can_share(problem)):
         found, known = search.run(key, saved)
@@ -86,10 +101,40 @@ def _one_lane(
         found, known = search.run(key, dict(first.state), Earlier.of(first, settings.max_epochs))
     else:
         found = after(_head_start(stop_gradient(problem), search, key, saved), search)
-    for search in later:
-        found = after(lambda before=found: before, search)  # type: ignore[misc]
-        known = Linearisation(None, None, None)
     return differentiable(problem, found, known, tol, settings.batched)
+
+
+def _in_two_stages(
+    forms: Forms, stages: Stages, tol: Array, key: Array, saved: Saved, settings: Settings
+) -> tuple[Solution, Linearisation]:
+    """A loop of one search, which takes the shortcut and then, if any lane needs it, the last."""
+
+    @jax.jit(inline=True)  # the loop needs the result's shape first, and this traces it once
+    def run(forms: Forms, method: Either, tol: Array, *start: Any) -> Any:
+        return Search(forms, method, tol, settings).run(*start)
+
+    def stage(is_first: Array, state: Saved, earlier: Earlier) -> Any:
+        given = Given(*(flag | ~is_first for flag in given_at_first))
+        return run(forms, Either((stages[0], stages[1]), is_first), tol, key, state, earlier, given)
+
+    def step(carry: Any) -> Any:
+        count, (before, _) = carry
+        earlier = choose(count == 0, nothing, Earlier.of(before, settings.max_epochs))
+        new = stage(count == 0, choose(count == 0, first, dict(before.state)), earlier)
+        return count + 1, choose(earlier.status == RUNNING, new, carry[1])
+
+    def unfinished(carry: Any) -> Array:
+        count, (before, _) = carry
+        needed = control.any_lane(~is_final(before, settings.max_epochs))
+        return (count == 0) | ((count == 1) & needed)
+
+    first, given_at_first = with_placeholders(
+        blank(cold_start, stages[0], forms.prepared, key), saved
+    )
+    log = first_log(settings.history, tol.dtype)
+    nothing = Earlier(log.epochs, 0 * tol, jnp.asarray(RUNNING, np.int32), log.history)
+    start = np.int32(0), blank(stage, jnp.asarray(True), first, nothing)
+    return control.while_loop(unfinished, step, start)[1]  # type: ignore[no-any-return]
 
 
 def _head_start(

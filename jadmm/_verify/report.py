@@ -57,6 +57,19 @@ def decrement(residual: Array, diagonal: Array) -> Array:
     return dot(residual, residual / diagonal) / 2
 
 
+def start_error(problem: Problem, snapshot: Snapshot, point: Point, diagonal: Array) -> Array:
+    """About the relative error of a point that may come from another problem; inf if unknown."""
+    problem, snapshot, (x, y, dual) = lax.stop_gradient((problem, snapshot, point))
+    penalty, A = problem.penalty, problem.padded_A
+    if problem.B_diagonal is None or not penalty.has_conjugate:
+        return jnp.full_like(snapshot.value, jnp.inf)
+    s, h = penalty.project(problem.subgradient(dual)), penalty.value(y)
+    residual = snapshot.gradient + A.rmatvec(-s / problem.B_diagonal)
+    error = decrement(residual, diagonal) + problem.slack(A.matvec(x), y, dual)
+    error = error + jnp.abs(h + penalty.conjugate_inside(s) - dot(s, y))
+    return divide(error, jnp.abs(snapshot.value + h), jnp.inf)
+
+
 def value_rounding(value: Array, x: Array, diagonal: Array) -> Array:
     """About how much rounding there is in a value of f at x: its own, and the predictions'."""
     from_predictions = jnp.sqrt(2 * jnp.abs(value) * dot(diagonal, x**2))

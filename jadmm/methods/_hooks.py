@@ -65,8 +65,6 @@ class Hooks(Pytree, Generic[S]):
     centres: ClassVar[bool] = False
     #: Whether lanes with the same X and A may first take steps of ADMM with one decomposition.
     takes_head_start: ClassVar[bool] = False
-    #: Whether, as a `shortcut`, it never gives up, so that no other method need follow it.
-    is_final: ClassVar[bool] = False
 
     def output(self, state: S) -> Point:
         """The answer (x, y, dual), for a method whose answer is not its last iterate."""
@@ -96,6 +94,10 @@ class Hooks(Pytree, Generic[S]):
         """Whether a `shortcut` has failed, after this many epochs."""
         return False
 
+    def followed_by(self, problem: Problem, last: Any) -> Any:
+        """The form of the `last` method that goes on from a `shortcut`, or None if none need."""
+        return last
+
     def prepare(self, problem: Problem) -> Problem:
         """The problem in the form that `start` and `advance` take."""
         return problem
@@ -103,6 +105,10 @@ class Hooks(Pytree, Generic[S]):
     def pooled(self, pool: Pool) -> Self:
         """The method with what work it can shared among the pool's lanes."""
         return self
+
+    def is_sharing(self, pool: Pool) -> Array | bool:
+        """Whether the `pooled` method's next epoch would share any work."""
+        return self.pooled(pool) is not self
 
     def is_settled(self, problem: Problem, state: S) -> Array | None:
         """Whether further epochs could change nothing but rounding, if the method can tell."""

@@ -12,7 +12,7 @@ import pytest
 
 import jadmm
 from jadmm import Status, methods
-from jadmm._drivers import compiling, padding, progress, stepping
+from jadmm._drivers import compiling, padding, progress, stepping, workspace
 from jadmm._drivers.arguments import checked_job, solving
 
 from ..oracle import assert_solves, random_case
@@ -73,8 +73,42 @@ def test_padding_never_changes_the_method_that_explain_names(d):
         loss = jadmm.losses.logistic(np.ones((n, d)), np.arange(n) % 2)
         problem = jadmm.Problem(loss, jadmm.penalties.l1(0.1))
         job = checked_job(problem, methods.auto(), None, None, None, solving(10, True, False))
-        ran, told = jadmm.explain(padding.padded(job).problem), jadmm.explain(problem)
+        larger = padding.padded(job, padding.padded_loss(problem, job.method)).problem
+        ran, told = jadmm.explain(larger), jadmm.explain(problem)
         assert (ran.method, ran.rule, ran.wrappers) == (told.method, told.rule, told.wrappers), n
+
+
+def test_fits_on_one_loss_pad_it_once_and_keep_it_no_longer_than_the_caller(monkeypatch):
+    padded, pad = [], padding.padded_loss
+    monkeypatch.setattr(padding, "padded_loss", lambda *given: padded.append(1) or pad(*given))
+    problem = CASE.problem()
+    fits = [jadmm.solve(problem.with_strengths(strength)) for strength in STRENGTHS]
+    assert len(padded) == 1
+    for strength, fit in zip(STRENGTHS, fits, strict=True):
+        alone = assert_solves(CASE.but(strength=strength))
+        jax.tree.map(np.testing.assert_array_equal, fit, alone)
+    flipped = problem.replace(loss=problem.loss.replace(targets=-problem.loss.targets))
+    jadmm.solve(problem)
+    assert_solves(CASE.but(targets=-CASE.targets), jadmm.solve(flipped))
+    targets = weakref.ref(flipped.loss.targets)
+    del flipped
+    gc.collect()
+    assert targets() is None and not workspace._last
+
+
+@pytest.mark.slow
+def test_without_the_polish_a_start_from_another_strength_is_not_tested_before_an_epoch(
+    monkeypatch,
+):
+    case = random_case("squared")
+    first = jadmm.solve(case.problem(), polish=False, tol=1e-10)
+    tests, judge = [], stepping.Pieces.judge
+    monkeypatch.setattr(stepping.Pieces, "judge", lambda *a, **k: tests.append(1) or judge(*a, **k))
+    assert jadmm.solve(case.problem(), polish=False, init=first).epochs == 0
+    for factor in (0.5, 2):
+        other, tests[:] = case.but(strength=factor * case.strength), []
+        assert_solves(other, jadmm.solve(other.problem(), polish=False, init=first))
+        assert len(tests) == 1
 
 
 def test_a_large_X_is_not_copied(monkeypatch):

@@ -1,4 +1,4 @@
-"""A large sparse X under a plain penalty, whose working set has no capacity."""
+"""A large sparse X, whose working set has no capacity."""
 
 import jax
 import numpy as np
@@ -44,11 +44,12 @@ def test_products_with_the_chosen_columns_cost_what_their_entries_do(share):
     assert cost == pytest.approx(min(2 * chosen.mean(), 1), abs=0.02)
 
 
-def test_one_search_serves_a_plain_penalty_and_a_smooth_loss():
-    def stages(case):
-        options = solving(10, True, False)
-        return checked_job(case.problem(), jadmm.methods.auto(), None, None, None, options).stages()
+def stages(case):
+    options = solving(10, True, False)
+    return checked_job(case.problem(), jadmm.methods.auto(), None, None, None, options).stages()
 
+
+def test_one_search_serves_a_plain_penalty_and_a_smooth_loss():
     assert [type(stage) for stage in stages(LASSO)] == [GrowingSet]
     assert "grows" in str(jadmm.explain(LASSO.problem()))
     groups = LASSO.but(penalty="group", groups=np.arange(D) // 5)
@@ -65,6 +66,33 @@ def test_the_set_grows_with_the_answer_and_holds_the_unpenalised_columns():
     assert np.count_nonzero(many.y) > 450 and many.epochs < 20
     free = assert_solves(each.but(strength=each.strength * (np.arange(D) >= 400)))
     assert free.y[:400].all() and free.epochs < 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("copies", "stride"), [(1, 1), (4, 2)])
+def test_on_a_graph_the_method_after_the_set_reads_only_the_needed_columns(copies, stride):
+    own = np.random.default_rng(2)
+    M = own.normal(size=(N, D)) * (own.random((N, D)) < 0.03)
+    targets = M[:, :350].sum(axis=1) + 0.3 * own.normal(size=N)
+    case = LASSO.but(X=M, targets=targets, operator="graph_guided", edges=np.c_[: D - 1, 1:D])
+    case = case.but(copies=np.tile(np.arange(N), copies), weighted=False, strength=1.2e-2)
+    _, last = stages(case)
+    assert last.screens and last.stride == stride
+    found = assert_solves(case)
+    assert 300 < np.count_nonzero(found.y[-D:]) < 500 and found.polished
+    last_epoch = np.diff(found.history.passes[: found.epochs])[-1]
+    assert last_epoch < 1 + 0.9 * 32 / stride
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unpenalised", [0, 400])
+def test_the_proof_on_a_few_columns_is_true_and_tight(unpenalised):
+    case = TALL.but(strength=2e-3 * (np.arange(D) >= unpenalised))
+    optimum = case.optimum().objective
+    for tol in (1e-3, 1e-5, 1e-7):
+        found = jadmm.solve(case.problem(), tol=tol, polish=False)
+        excess = case.objective(found.x, found.intercept) / optimum - 1
+        assert found.converged and excess - 1e-10 <= found.gap <= 100 * excess + 1e-8
 
 
 @pytest.mark.slow

@@ -75,6 +75,40 @@ def test_a_path_on_dense_columns_that_outgrows_the_set():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("loss", ["squared", "quantile"])
+def test_under_jit_one_search_takes_both_stages_as_python_does(loss):
+    case = LASSO.but(loss=loss, l2=1e-2)
+    fit = jax.jit(lambda strength: jadmm.solve(case.but(strength=strength).problem()))
+    for strength, overflows in ((4e-3, False), (1e-4, True)):
+        own = case.but(strength=strength)
+        found = assert_solves(own, fit(strength))
+        assert (np.count_nonzero(found.y) > 320) == overflows and found.polished
+        assert abs(found.epochs - jadmm.solve(own.problem()).epochs) <= 2
+
+
+@pytest.mark.slow
+def test_lanes_that_end_in_different_stages_each_get_their_derivative():
+    case, strengths = LASSO.but(l2=1e-2), np.array([4e-3, 1e-4])
+
+    def size(strength):
+        return (jadmm.solve(case.but(strength=strength).problem(), tol=1e-10).x ** 2).sum()
+
+    def swept(strengths):
+        return (jadmm.sweep(case.problem(), strengths, tol=1e-10, chunk_size=2).x ** 2).sum()
+
+    def expected(strength):
+        """On the pattern, x moves by -H^-1 signs."""
+        x = case.but(strength=strength).optimum().x
+        active = np.abs(x) > 1e-6
+        Z = X[:, active] - X[:, active].mean(axis=0)
+        H = Z.T @ Z / N + case.l2 * np.eye(active.sum())
+        return -2 * x[active] @ np.linalg.solve(H, np.sign(x[active]))
+
+    for slopes in (jax.vmap(jax.grad(size)), jax.grad(swept)):
+        np.testing.assert_allclose(jax.jit(slopes)(strengths), [*map(expected, strengths)], 2e-3)
+
+
+@pytest.mark.slow
 def test_a_few_rows_on_a_network_without_factors():
     own, n, d = np.random.default_rng(1), 12, 4000
     X, edges = own.normal(size=(n, d)), own.integers(0, d, (3 * d, 2))

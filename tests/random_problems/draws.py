@@ -22,6 +22,9 @@ def cases(structure, seed):
     else:
         case = _table(rng, structure, seed)
     case = _offset(rng, structure, case)
+    if "unpenalised" in structure.extras:
+        columns = np.arange(structure.shapes.columns)
+        case = case.but(strength=case.strength * (columns >= rng.choice([5, 100, 350])))
     factors = LANES if structure.path == "sweep" else [1.0]
     return [held(case.but(strength=factor * case.strength), structure.dtype) for factor in factors]
 

@@ -62,6 +62,8 @@ PATHS = {
     # A path's place in this table sets its structures' extras, so a new one goes last.
     "square": Path(400, 340, 0.01, ("graph_guided", "identity"), ("huber_hinge", "logistic")),
     "growing_set": Path(520, 1280, 0.01, ("identity",), (*FEW[:2], "glm_poisson"), "sparse", 0.05),
+    # So many entries that, once the first set is full, a gradient serves two steps.
+    "screened": Path(520, 1280, 0.02, ("graph_guided",), (*FEW[:2], "glm_poisson"), "sparse", 0.12),
 }
 
 
@@ -72,6 +74,7 @@ class Structure(NamedTuple):
     - uneven: differences of a higher order at uneven positions. mask: a round image.
     - outputs: three columns of targets. levels: a quantile's level for each row.
     - breslow: Cox's ties, which copies of rows need.
+    - unpenalised: the first columns have a strength of zero.
     - warm: every other draw starts from the solution of another problem.
     """
 
@@ -174,6 +177,10 @@ VARIETIES = [
     working_set-logistic-group-identity-intercept
     growing_set-huber_hinge-l1-identity-intercept
     growing_set-cox-l1-identity
+    growing_set-squared-l1-identity-intercept-unpenalised
+    growing_set-glm_huber-l1-identity-unpenalised-float32
+    growing_set-logistic-l1-graph_guided-intercept
+    growing_set-squared-group-identity-intercept
     chain-squared-box-differences
     trend-squared-l1-differences-uneven
     trend-quantile-l1-differences-uneven

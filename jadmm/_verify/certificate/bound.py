@@ -26,6 +26,7 @@ from ..._problem.structure import is_tall
 from ...losses._kinked import is_kinked
 from ..report import Pool, Report
 from ..systems import Change
+from . import narrowing
 from .multiplier import Multiplier
 from .repair import Repair, Slopes
 from .risk_sets import RiskSlopes
@@ -94,10 +95,12 @@ def _repaired(
             slopes = slopes.averaged(pool)
     repair = Repair(problem, report, slopes, multiplier, residual, enough)
 
+    most = ROUNDS + (0 if repair.narrowing is None else narrowing.ROUNDS)
+
     def unfinished(dual: _Dual) -> Array:
         # Slopes that met their bounds leave an e that is dear to place.
         improvable = (dual.bound > enough) & ((repair.excess(dual.e) > 1) | (dual.rounds == 0))
-        return (jnp.isinf(dual.bound) | improvable) & (dual.rounds < ROUNDS)
+        return (jnp.isinf(dual.bound) | improvable) & (dual.rounds < most)
 
     none, unknown = Change(jnp.zeros_like(x), jnp.zeros_like(multiplier.u)), jnp.inf + 0 * enough
     # A round without step 1 comes first far from the optimum, and where there is little to repair.
@@ -114,8 +117,8 @@ def _round(repair: Repair, old: _Dual) -> _Dual:
     A, stuck = repair.problem.padded_A, (old.rounds > 0) & jnp.isinf(old.bound)
     # Step 1. Unless a lane wants it, nothing is factored.
     step = control.cond(
-        control.any_lane(wanted := old.rounds >= 0),
-        lambda: repair.step(slopes.curvature, old.change, old.e, stuck, wanted),
+        control.any_lane(old.rounds >= 0),
+        lambda: repair.step(slopes.curvature, old.change, old.e, stuck, old.rounds),
         lambda: Change(*map(jnp.zeros_like, old.change)),
     )
     r, removed = slopes.moved(old.r, step.v, old.e)

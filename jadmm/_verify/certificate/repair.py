@@ -19,6 +19,7 @@ from ...losses._curvature import RowCurvature
 from ...losses._linear import LinearLoss
 from ..report import Pool, Report, decrement
 from ..systems import Change, solve_weighted
+from . import narrowing
 from .multiplier import Multiplier
 from .risk_sets import RiskSlopes
 
@@ -130,6 +131,10 @@ class Repair:
         )
         budget = jnp.maximum(PLACING_SHARE * enough, eps * size)
         self.allowed = self._with_intercept(multiplier.allowance(budget, first_order=partial))
+        self.narrowing = None
+        if not partial and narrowing.applies(problem, self.hessian, slopes.curvature):
+            self.narrowing = narrowing.Narrowing.of(multiplier, self.allowed, self.hessian.diagonal)
+            self.allowed = self.narrowing.allowed
 
     def _with_intercept(self, allowed: Array) -> Array:
         """The allowed residual, with the intercepts' entries raised as far as the columns permit.
@@ -143,9 +148,9 @@ class Repair:
         spare = jnp.min(allowed[:d] * lax.rsqrt(diagonal[:d])) * jnp.sqrt(diagonal[d:]) / 2
         return jnp.append(allowed[:d], jnp.maximum(allowed[d:], spare))
 
-    def excess(self, e: Array) -> Array:
+    def excess(self, e: Array, allowed: Array | None = None) -> Array:
         """The factor by which e is too large to be placed cheaply."""
-        return largest(divide(e, self.allowed, 2 * jnp.sign(e)))
+        return largest(divide(e, self.allowed if allowed is None else allowed, 2 * jnp.sign(e)))
 
     def _weights(self, change: Change, stuck: Array) -> Beta:
         """The weights V of A's rows, which are large where a multiplier has room to move.
@@ -167,23 +172,27 @@ class Repair:
         along = problem.penalty.block_max(jnp.maximum(V, across / most_anisotropy(V)))
         return Beta.turned(groups, multiplier.u, along, across)
 
-    def step(self, curvature: Any, change: Change, e: Array, stuck: Array, wanted: Array) -> Change:
-        """The change that removes the residual e, or zeros if it is not `wanted`."""
+    def step(self, curvature: Any, change: Change, e: Array, stuck: Array, number: Array) -> Change:
+        """The change that removes the residual e in the round of this number, or zeros below 0."""
         A, V = self.problem.padded_A, self.hessian.admitted(self._weights(change, stuck))
         # Where x is not unique, rounding would otherwise send v far along the flat directions.
         scale = self.slopes.diagonal if isinstance(self.slopes, RiskSlopes) else self.hessian.scale
         shares = epsilon(e) ** STUCK_DIGITS, 2 * ROUNDING_UNITS * epsilon(e)
         damping = jnp.where(stuck, *shares).astype(e.dtype) * scale
+        factor, allowed = self.hessian.factor(self.problem, V, self.slopes.share), self.allowed
+        if self.narrowing is not None:
+            moving, allowed, curvature = self.narrowing.in_round(number, curvature)
+            factor, e = narrowing.Masked(factor, moving), jnp.where(moving, e, 0)
 
         def progress(_: Change, left: Array) -> tuple[Array, Array]:
-            return (excess := self.excess(left)), excess <= 1
+            return (excess := self.excess(left, allowed)), excess <= 1
 
         return solve_weighted(
             lambda v: curvature.matvec(v) + damping * v,
             A,
             V,
-            self.hessian.factor(self.problem, V, self.slopes.share),
+            factor,
             e,
             progress,
-            jnp.where(wanted, min(KRYLOV_STEPS, 2 * len(e) + 8), 0).astype(np.int32),
+            jnp.where(number >= 0, min(KRYLOV_STEPS, 2 * len(e) + 8), 0).astype(np.int32),
         )[0]

@@ -25,10 +25,8 @@ from ...penalties import Penalty
 from .._base import State
 from .line_search import search_line
 from .second_order import curvature_at, objective_at
-from .working_set import FULL, SetState, WorkingSet
+from .working_set import FULL, NEAR_BOUND, SetState, WorkingSet
 
-# The score of a zero column whose multiplier is at nine tenths of its bound. None below is chosen.
-NEAR_BOUND = 0.9 / 1.9
 # The halvings that find the least score in the set.
 BISECTIONS = 16
 # Steps on one model at most. If they do not suffice, the model counts as ill-conditioned.
@@ -56,8 +54,6 @@ class GrowingSet(WorkingSet):
     epoch after each such failure, on the columns most likely to be correlated, and the rest stay.
     """
 
-    is_final = True
-
     is_cheap: bool = static(default=False)
 
     def start(self, problem: Problem, state: State) -> GrowingState:
@@ -66,6 +62,9 @@ class GrowingSet(WorkingSet):
 
     def gives_up(self, problem: Problem, state: SetState, epochs: Array) -> bool:
         return False
+
+    def followed_by(self, problem: Problem, last: Any) -> None:
+        return None
 
     def advance(self, problem: Problem, state: SetState) -> SetState:
         # Among the columns off zero, the unpenalised come first, and then those with most entries.

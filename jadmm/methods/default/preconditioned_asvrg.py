@@ -18,6 +18,7 @@ from ... import theory
 from ..._base import control
 from ..._base.pytree import choose, static
 from ..._base.settings import COPY_ENTRIES
+from ..._data import SparseRows
 from ..._kkt import Beta, Factor, Form, Hessian, blank, from_all_rows
 from ..._kkt.low_rank import LowRankHessian, columns_of, nystrom_hessian, random_basis
 from ..._kkt.sampling import Sample, draw, draw_by_diagonal, draw_from_tall, sampled_hessian
@@ -29,6 +30,7 @@ from .._admm import Admm, admm_steps
 from .._base import State
 from .beta import PathLengths, adapt_by_secant, beta_range, zero_vanishing_entries
 from .line_search import search_line
+from .screening import screened
 from .second_order import (
     SecondOrder,
     SecondOrderState,
@@ -51,6 +53,9 @@ FAST_PROGRESS = 0.3
 DIVERGENCE = 1e3
 # Epochs in which a tall X is sampled uniformly, if none fails. If that suffices, these mostly do.
 UNIFORM_EPOCHS = 3
+# With this many entries of X for each of x and y, a pass costs about four steps of ADMM, which gain
+# little from a new gradient each.
+DEAR_PASS = 20
 
 
 class AsvrgState(SecondOrderState):
@@ -84,12 +89,15 @@ class Iterate(NamedTuple):
 class PreconditionedAsvrg(SecondOrder[AsvrgState]):
     """ASVRG-ADMM with a Hessian of one `form`, on batches of rows or, for None, on all of them.
 
-    With `tall`, the curvature is computed only for the rows that the batches draw.
+    With `tall`, the curvature is computed only for the rows that the batches draw. One that
+    `screens` reads only the columns that can be active, and has no derivative in reverse mode.
     """
 
     form: Form = static()
     batch_size: int | None = static()
     tall: bool = static(default=False)
+    screens: bool = static(default=False)
+    stride: int = static(default=1)  # the steps of ADMM that one gradient serves
     pool: Pool | None = None
 
     def start(self, problem: Problem, state: State) -> AsvrgState:
@@ -106,20 +114,24 @@ class PreconditionedAsvrg(SecondOrder[AsvrgState]):
         basis = state.hessian.basis if isinstance(state.hessian, LowRankHessian) else None
         curvature, hessian, sample = _estimate(self, problem, state.replace(hessian=None), basis)
         fixed, old, seen = stop_gradient((problem, state, hessian))
-        passes = state.passes + 1 + STEPS * (self.batch_size or problem.loss.n) / problem.loss.n
+        share: Any = (self.batch_size or problem.loss.n) / problem.loss.n
+        share = curvature.loss.single_design.share if self.screens else share  # type: ignore[union-attr]
+        passes = state.passes + 1 + STEPS // self.stride * share
         state = state.replace(hessian=hessian, diagonal=seen.diagonal, passes=passes)
 
         # Step 3: beta, and the factor of K = theta M / eta + A^T diag(beta) A.
         span = beta_range(fixed, seen, old.snapshot, old.point)
         beta = span.for_epoch(old.beta, old.trust)
-        theta = old.theta * (THETA_SUM / STEPS if sample is None else 1)
+        theta = old.theta * (THETA_SUM * self.stride / STEPS if sample is None else 1)
         eta = NOISY_STEP_SIZE if sample is not None and self.form != "nystrom" else 1.0
         factor = hessian.factor(problem, Beta.of(beta), theta / eta)
 
         # Step 4: the paper's inner loop.
         admm = admm_steps(fixed, beta)._replace(problem=problem)
         change = _gradient_estimator(curvature, sample, eta)
-        last, proposal, paths, stable = _inner_loop(admm, state, theta, factor, *change)
+        last, proposal, paths, stable = _inner_loop(
+            admm, state, theta, factor, *change, self.stride
+        )
 
         # Step 5: the line search.
         wanted = stable if self.pool is None else stable & self.pool.active
@@ -138,6 +150,14 @@ class PreconditionedAsvrg(SecondOrder[AsvrgState]):
             y=zero_vanishing_entries(fixed, new.y, span, paths, new.snapshot.value),
             beta=jnp.where(stable & jnp.isfinite(next_beta), next_beta, beta),
         )
+
+    def on_needed_columns(self, problem: Problem) -> Self:
+        loss, X = problem.loss, problem.loss.single_design
+        by_columns = isinstance(X, SparseRows) and X.by_columns is not None
+        if not by_columns or self.form != "nystrom" or self.batch_size:
+            return self
+        dear = loss.n * loss.storage.row_cost >= DEAR_PASS * (loss.dim + problem.A.shape[0])
+        return self.replace(screens=True, stride=2 if dear else 1)
 
     def pooled(self, pool: Pool) -> Self:
         return self.replace(pool=pool) if self.form in ("dense", "sampled") else self
@@ -158,7 +178,8 @@ def _estimate(
         own, sample, diagonal = draw_from_tall(*given, _seed(state.key, epochs), uniformly)
         return Estimate(own, sampled_hessian(own, sample, diagonal, damping), sample)
 
-    own = common = curvature_at(problem, state)
+    own = curvature_at(problem, state)
+    own = common = screened(problem, state, own) if method.screens else own
     seed, drawn = _seed(state.key, epochs), None
     if pool is not None:  # one Hessian that lies above those of all the lanes, and one sample
         common = own.pooled(pool.largest)
@@ -202,7 +223,13 @@ def _gradient_estimator(
 
 
 def _inner_loop(
-    admm: Admm, state: AsvrgState, theta: Array, factor: Factor, change: Change, batches: Any
+    admm: Admm,
+    state: AsvrgState,
+    theta: Array,
+    factor: Factor,
+    change: Change,
+    batches: Any,
+    stride: int,
 ) -> tuple[Point, Point, PathLengths, Array]:
     """Returns the last iterate, the proposed point, the path lengths, and whether it was stable.
 
@@ -221,23 +248,31 @@ def _inner_loop(
 
     @jax.checkpoint
     def step(carry: tuple[Iterate, Any], inputs: tuple[Array, Any]) -> tuple[Any, None]:
-        (old, sums), (counted, batch) = carry, inputs
+        old, (counted, batch) = carry[0], inputs
         gradient = snapshot.gradient + change(batch, towards(old.x, old.z))
-        y = admm.y_step(old.Az, old.y, old.lam)
-        dual = admm.multiplier(old.Az, y, old.lam)
-        z = old.z - factor.solve(gradient + A.rmatvec(dual))
-        x = None if old.x is None else old.x + theta * (z - old.x)
-        Az = A.matvec(z)
 
-        moves = stop_gradient((abs(dual - old.dual), abs(problem.By(y - old.y))))
-        sums = jax.tree.map(lambda so_far, term: so_far + counted * term, sums, (z, dual, *moves))
-        return (Iterate(x, z, Az, y, admm.dual_step(Az, y, old.lam), dual), sums), None
+        def admm_step(_: Any, carry: tuple[Iterate, Any]) -> tuple[Iterate, Any]:
+            now, sums = carry
+            y = admm.y_step(now.Az, now.y, now.lam)
+            dual = admm.multiplier(now.Az, y, now.lam)
+            pull = dual if now is old else admm.multiplier(old.Az, y, now.lam)
+            z = old.z - factor.solve(gradient + A.rmatvec(pull))
+            Az = A.matvec(z)
+            terms = z, dual, *stop_gradient((abs(dual - now.dual), abs(problem.By(y - now.y))))
+            sums = jax.tree.map(lambda so_far, term: so_far + counted * term, sums, terms)
+            return Iterate(now.x, z, Az, y, admm.dual_step(Az, y, now.lam), dual), sums
+
+        new, sums = (
+            admm_step(0, carry) if stride == 1 else control.fori_loop(0, stride, admm_step, carry)
+        )
+        x = None if old.x is None else old.x + theta * (new.z - old.x)
+        return (new._replace(x=x), sums), None
 
     z, u = state.z, state.z_dual
     first = Iterate(
         snapshot.x if batches is None else None, z, A.matvec(z), state.y, u / admm.beta, u
     )
-    zeros, counted = jax.tree.map(jnp.zeros_like, (z, u, u, u)), np.arange(STEPS) >= half
+    zeros, counted = jax.tree.map(jnp.zeros_like, (z, u, u, u)), np.arange(0, STEPS, stride) >= half
     last, sums = control.scan(step, (first, zeros), (counted.astype(z.dtype), batches))[0]
     z_mean, dual_mean = sums[0] / half, sums[1] / half
     x = snapshot.x + towards(None, z_mean) if last.x is None else last.x

@@ -14,9 +14,9 @@ from jax.lax import stop_gradient
 
 from ..._base import device
 from ..._kkt import Hessian
-from ..._linalg import divide, dot, epsilon
+from ..._linalg import epsilon
 from ..._problem import Point, Problem
-from ..._verify.report import Report, decrement
+from ..._verify.report import Report, start_error
 from ...losses._base import Curvature, Loss, Snapshot
 from ...losses._kinked import KinkState, Smoothing
 from .._base import Method, State, lanes_within_memory
@@ -105,6 +105,10 @@ class Centring(Method[T]):
 
     def warm_start(self, saved: dict[str, Array]) -> dict[str, Array]:
         return saved
+
+    def on_needed_columns(self, problem: Problem) -> Self:
+        """The method with its passes held to the columns that can be active, if it can do so."""
+        return self
 
     def save(self, state: T) -> dict[str, Array]:
         return state.saved()
@@ -196,19 +200,6 @@ def record_error(problem: Problem, state: S, decrement: Array, slack: Array) -> 
 def objective_at(problem: Problem, snapshot: Snapshot, y: Array) -> Array:
     Ax = problem.padded_A.matvec(snapshot.x)
     return stop_gradient(snapshot.value + problem.penalty_value(Ax, y))
-
-
-def start_error(problem: Problem, snapshot: Snapshot, point: Point, diagonal: Array) -> Array:
-    """About the relative error of a point that may come from another problem; inf if unknown."""
-    problem, snapshot, (x, y, dual) = stop_gradient((problem, snapshot, point))
-    penalty, A = problem.penalty, problem.padded_A
-    if problem.B_diagonal is None or not penalty.has_conjugate:
-        return jnp.full_like(snapshot.value, jnp.inf)
-    s, h = penalty.project(problem.subgradient(dual)), penalty.value(y)
-    residual = snapshot.gradient + A.rmatvec(-s / problem.B_diagonal)
-    error = decrement(residual, diagonal) + problem.slack(A.matvec(x), y, dual)
-    error = error + jnp.abs(h + penalty.conjugate_inside(s) - dot(s, y))
-    return divide(error, jnp.abs(snapshot.value + h), jnp.inf)
 
 
 def lanes_for(problem: Problem, dense: bool, side: float | None = None) -> int:

@@ -15,7 +15,7 @@ from ..._base.pytree import choose
 from ..._base.settings import ROUNDING_UNITS
 from ..._linalg import epsilon, rounded
 from ..._problem import Problem
-from ..._verify.report import Pool, Report
+from ..._verify.report import Pool, Report, start_error
 from ...losses._base import Snapshot
 from ...losses._kinked import Smoothing, barrier_curvature, central_shares, kinked_loss
 from .._base import State
@@ -25,7 +25,6 @@ from .second_order import (
     SavingState,
     SecondOrder,
     SecondOrderState,
-    start_error,
 )
 
 # The first width, as a share of the loss.

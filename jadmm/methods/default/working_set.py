@@ -34,6 +34,8 @@ FLOW_STEPS, FLOW_RATE = 20, 1.5
 FLOW_TARGET = 0.9
 # The score of a zero column whose multiplier is on its bound.
 ON_BOUND = 0.5
+# That of one whose multiplier is at nine tenths of its bound. No set that grows takes any below.
+NEAR_BOUND = 0.9 / 1.9
 
 # What the inner method takes over from one set to the next, besides the point and beta.
 KEPT = ("trust", "damping", "shifts", "allowance", "kinks")
@@ -55,7 +57,7 @@ class WorkingSet(SecondOrder[SetState]):
 
     def start(self, problem: Problem, state: State) -> SetState:
         fields = first_fields(problem, state)
-        _, scores, free = _score_columns(problem, fields["snapshot"], state.y, state.dual, 0)
+        _, scores, free = score_columns(problem, fields["snapshot"], state.y, state.dual, 0)
         fields["kinks"] = self.inner.first_kinks(problem, fields)
         fields["trust"] = WARM_TRUST * fields["trust"]
         first = SetState(**fields, hessian=None, scores=scores, free=free)  # type: ignore[arg-type]
@@ -130,7 +132,7 @@ class WorkingSet(SecondOrder[SetState]):
         x, t, _, _ = new.snapshot
         slopes = loss.slopes(t) if new.kinks is None else new.kinks.slopes(loss)
         snapshot = new.snapshot._replace(gradient=loss.pull_back(slopes) + loss.ridge * x)
-        dual, scores, free = _score_columns(problem, snapshot, new.y, new.dual, FLOW_STEPS)
+        dual, scores, free = score_columns(problem, snapshot, new.y, new.dual, FLOW_STEPS)
         residual = snapshot.gradient + problem.padded_A.rmatvec(dual)
         outside = dot(residual, uncounted * residual) / 2
         return new.replace(
@@ -146,6 +148,9 @@ class WorkingSet(SecondOrder[SetState]):
     def gives_up(self, problem: Problem, state: SetState, epochs: Array) -> Array | bool:
         return (state.free > FULL * self.sizes[-1]) | (epochs >= MOST_EPOCHS)
 
+    def followed_by(self, problem: Problem, last: Any) -> Any:
+        return last.on_needed_columns(problem)
+
     def pooled(self, pool: Pool) -> Self:
         return self.replace(inner=self.inner.pooled(pool), pool=pool)
 
@@ -153,7 +158,7 @@ class WorkingSet(SecondOrder[SetState]):
         return lanes_for(problem, dense=False, side=self.sizes[-1])
 
 
-def _score_columns(
+def score_columns(
     problem: Problem, snapshot: Snapshot, y: Array, dual: Array, steps: int
 ) -> tuple[Array, Array, Array]:
     """The multiplier that best holds the zero columns, their scores, and how many are not zero.
