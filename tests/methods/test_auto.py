@@ -1,5 +1,6 @@
 """Problems that are hard for the default method, and its wide form."""
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pytest
@@ -144,3 +145,19 @@ def test_an_epoch_of_newtons_method_reads_a_large_X_less_often_than_a_small_one(
     small = jadmm.solve(random_case("logistic", intercept=True).problem())
     assert large.polished and large.epochs < 8
     assert large.passes / large.epochs < small.passes / small.epochs / 2
+
+
+@pytest.mark.slow
+def test_separable_data_in_a_ball_whose_optimum_is_far_below_rounding():
+    rng, radius = np.random.default_rng(0), 1000.0
+    X = rng.normal(size=(12, 8))
+    labels = np.sign(X[:, :3].sum(axis=1))
+    problem = jadmm.Problem(jadmm.losses.logistic(X, labels), jadmm.penalties.l1_ball(radius))
+    found = jadmm.solve(problem)
+    # At such margins the loss is the mean of exp(-margin), whose logarithm a peer can minimise.
+    x = cp.Variable(8)
+    margins = (labels[:, None] * X) @ x
+    least = cp.Problem(cp.Minimize(cp.log_sum_exp(-margins)), [cp.norm1(x) <= radius]).solve()
+    assert found.converged and found.objective < 1e-30
+    np.testing.assert_allclose(np.log(12 * found.objective), least, atol=1e-4)
+    np.testing.assert_allclose(found.x, x.value, atol=1e-2)

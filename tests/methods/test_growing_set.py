@@ -69,19 +69,18 @@ def test_the_set_grows_with_the_answer_and_holds_the_unpenalised_columns():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("copies", "stride"), [(1, 1), (4, 2)])
-def test_on_a_graph_the_method_after_the_set_reads_only_the_needed_columns(copies, stride):
+@pytest.mark.parametrize("copies", [1, 4])
+def test_on_a_graph_the_method_after_the_set_reads_only_the_needed_columns(copies):
     own = np.random.default_rng(2)
     M = own.normal(size=(N, D)) * (own.random((N, D)) < 0.03)
     targets = M[:, :350].sum(axis=1) + 0.3 * own.normal(size=N)
     case = LASSO.but(X=M, targets=targets, operator="graph_guided", edges=np.c_[: D - 1, 1:D])
     case = case.but(copies=np.tile(np.arange(N), copies), weighted=False, strength=1.2e-2)
     _, last = stages(case)
-    assert last.screens and last.stride == stride
+    assert last.screens and last.hurries == (copies == 4)
     found = assert_solves(case)
     assert 300 < np.count_nonzero(found.y[-D:]) < 500 and found.polished
-    last_epoch = np.diff(found.history.passes[: found.epochs])[-1]
-    assert last_epoch < 1 + 0.9 * 32 / stride
+    assert np.diff(found.history.passes[: found.epochs])[-1] < 1 + 0.9 * 32 / (1 + last.hurries)
 
 
 @pytest.mark.slow

@@ -112,7 +112,8 @@ def reference(case, thorough=False):
         if np.isfinite(value) and centred.violation(x) < 1e-11:
             found = centred.case.objective(x, unit * peer.intercept)
             found = found if abs(found) > penalty_rounding(case, x) else 0.0
-            slack = 1 - np.abs(peer.dual) / scaled.strength if case.penalty == "l1" else None
+            penalised = case.penalty == "l1" and np.all(scaled.strength)
+            slack = 1 - np.abs(peer.dual) / scaled.strength if penalised else None
             values.append(
                 Reference(kind, found, *centred.original(x, unit * peer.intercept), slack)
             )

@@ -70,12 +70,16 @@ def search_line(
     # A move that was only too long has shown which rows bend, and they get their own curvature.
     rise = jnp.where(kept > 0, DAMPING_RATE, DAMPING_RATE**2)
     damping = state.damping * jnp.where(modelled, 1 / DAMPING_RATE, rise)
+    least = jnp.full_like(damping, LEAST_DAMPING * epsilon(x))
+    if problem.penalty.is_constraint and loss.can_vanish is False:
+        # Separable rows can take such a loss, and its curvature with it, far below that floor.
+        least = least.at[0].multiply(jnp.minimum(jnp.abs(value), 1))
     new = state.replace(
         x=loss.to_user(x),
         snapshot=snapshot,
         move=move,
         shifts=state.shifts if loss.is_quadratic else jnp.abs(shift) * jnp.minimum(2 * kept, 1),
-        damping=jnp.clip(damping, LEAST_DAMPING * epsilon(x), MOST_DAMPING),
+        damping=jnp.clip(damping, least, MOST_DAMPING),
         trust=jnp.inf * state.trust,
     )
     return new, modelled

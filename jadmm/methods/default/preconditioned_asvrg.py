@@ -25,7 +25,7 @@ from ..._kkt.sampling import Sample, draw, draw_by_diagonal, draw_from_tall, sam
 from ..._linalg import dot, total
 from ..._problem import Point, Problem
 from ..._verify.report import Pool, decrement
-from ...losses._base import Curvature, Snapshot
+from ...losses._base import Curvature
 from .._admm import Admm, admm_steps
 from .._base import State
 from .beta import PathLengths, adapt_by_secant, beta_range, zero_vanishing_entries
@@ -62,6 +62,7 @@ class AsvrgState(SecondOrderState):
     z: Array
     z_dual: Array  # the multiplier that goes with z; `dual` is a mean and goes with x
     theta: Array
+    stride: Array | None = None  # the steps of ADMM that one gradient serves, if not always 1
 
     def restarted(self) -> Self:
         return self.replace(z=self.snapshot.x, theta=jnp.ones_like(self.theta))
@@ -90,14 +91,15 @@ class PreconditionedAsvrg(SecondOrder[AsvrgState]):
     """ASVRG-ADMM with a Hessian of one `form`, on batches of rows or, for None, on all of them.
 
     With `tall`, the curvature is computed only for the rows that the batches draw. One that
-    `screens` reads only the columns that can be active, and has no derivative in reverse mode.
+    `screens` reads only the columns that can be active, and has no derivative in reverse mode. One
+    that also `hurries` takes a gradient only in every second step, until an epoch is slow.
     """
 
     form: Form = static()
     batch_size: int | None = static()
     tall: bool = static(default=False)
     screens: bool = static(default=False)
-    stride: int = static(default=1)  # the steps of ADMM that one gradient serves
+    hurries: bool = static(default=False)
     pool: Pool | None = None
 
     def start(self, problem: Problem, state: State) -> AsvrgState:
@@ -107,31 +109,31 @@ class PreconditionedAsvrg(SecondOrder[AsvrgState]):
         hessian = blank(_estimate, self.replace(pool=None), problem, first, None).hessian
         if isinstance(hessian, LowRankHessian) and self.form == "nystrom":
             hessian = hessian.replace(basis=random_basis(problem.loss))
-        return first.replace(hessian=hessian)
+        stride = jnp.full((), 2, np.int32) if self.hurries else None
+        return first.replace(hessian=hessian, stride=stride)
 
     def advance(self, problem: Problem, state: AsvrgState) -> AsvrgState:
         # Steps 1 and 2: the batches, and the Hessian.
         basis = state.hessian.basis if isinstance(state.hessian, LowRankHessian) else None
         curvature, hessian, sample = _estimate(self, problem, state.replace(hessian=None), basis)
         fixed, old, seen = stop_gradient((problem, state, hessian))
-        share: Any = (self.batch_size or problem.loss.n) / problem.loss.n
-        share = curvature.loss.single_design.share if self.screens else share  # type: ignore[union-attr]
-        passes = state.passes + 1 + STEPS // self.stride * share
+        X: Any = curvature.loss.single_design
+        share = X.share if self.screens else (self.batch_size or problem.loss.n) / problem.loss.n
+        gradients = STEPS if old.stride is None else (STEPS // old.stride).astype(old.theta.dtype)
+        passes = state.passes + 1 + gradients * share
         state = state.replace(hessian=hessian, diagonal=seen.diagonal, passes=passes)
 
         # Step 3: beta, and the factor of K = theta M / eta + A^T diag(beta) A.
         span = beta_range(fixed, seen, old.snapshot, old.point)
         beta = span.for_epoch(old.beta, old.trust)
-        theta = old.theta * (THETA_SUM * self.stride / STEPS if sample is None else 1)
+        theta = old.theta * (THETA_SUM / gradients if sample is None else 1)
         eta = NOISY_STEP_SIZE if sample is not None and self.form != "nystrom" else 1.0
         factor = hessian.factor(problem, Beta.of(beta), theta / eta)
 
         # Step 4: the paper's inner loop.
         admm = admm_steps(fixed, beta)._replace(problem=problem)
         change = _gradient_estimator(curvature, sample, eta)
-        last, proposal, paths, stable = _inner_loop(
-            admm, state, theta, factor, *change, self.stride
-        )
+        last, proposal, paths, stable = _inner_loop(admm, state, theta, factor, *change)
 
         # Step 5: the line search.
         wanted = stable if self.pool is None else stable & self.pool.active
@@ -145,6 +147,10 @@ class PreconditionedAsvrg(SecondOrder[AsvrgState]):
         # Steps 6 and 7: the momentum, and the next beta. Steps that diverged say nothing of it.
         solve = stop_gradient(factor).solve
         new = _update_momentum(fixed, old, new, modelled, lambda v: theta / eta * solve(v))
+        if old.stride is not None:  # a hard problem's progress goes by its gradients
+            new = new.replace(
+                stride=jnp.where(new.error < FAST_PROGRESS * old.error, old.stride, 1)
+            )
         next_beta = adapt_by_secant(fixed, beta, span, stop_gradient(new.point), paths)
         return new.replace(
             y=zero_vanishing_entries(fixed, new.y, span, paths, new.snapshot.value),
@@ -157,7 +163,7 @@ class PreconditionedAsvrg(SecondOrder[AsvrgState]):
         if not by_columns or self.form != "nystrom" or self.batch_size:
             return self
         dear = loss.n * loss.storage.row_cost >= DEAR_PASS * (loss.dim + problem.A.shape[0])
-        return self.replace(screens=True, stride=2 if dear else 1)
+        return self.replace(screens=True, hurries=dear)
 
     def pooled(self, pool: Pool) -> Self:
         return self.replace(pool=pool) if self.form in ("dense", "sampled") else self
@@ -223,13 +229,7 @@ def _gradient_estimator(
 
 
 def _inner_loop(
-    admm: Admm,
-    state: AsvrgState,
-    theta: Array,
-    factor: Factor,
-    change: Change,
-    batches: Any,
-    stride: int,
+    admm: Admm, state: AsvrgState, theta: Array, factor: Factor, change: Change, batches: Any
 ) -> tuple[Point, Point, PathLengths, Array]:
     """Returns the last iterate, the proposed point, the path lengths, and whether it was stable.
 
@@ -237,7 +237,7 @@ def _inner_loop(
     b = n and m = 1. On batches, the proposal comes from the mean of the second half of the steps.
     """
     problem, A, half = admm.problem, admm.problem.padded_A, STEPS // 2
-    snapshot: Snapshot = state.snapshot
+    snapshot, stride = state.snapshot, state.stride
 
     def towards(x: Array | None, z: Array) -> Array:
         """(1 - theta) x + theta z, less the snapshot."""
@@ -262,9 +262,10 @@ def _inner_loop(
             sums = jax.tree.map(lambda so_far, term: so_far + counted * term, sums, terms)
             return Iterate(now.x, z, Az, y, admm.dual_step(Az, y, now.lam), dual), sums
 
-        new, sums = (
-            admm_step(0, carry) if stride == 1 else control.fori_loop(0, stride, admm_step, carry)
-        )
+        if stride is None:
+            new, sums = admm_step(0, carry)
+        else:  # the steps share the gradient, and the z to which the metric holds them
+            new, sums = control.fori_loop(0 * stride, stride, admm_step, carry)
         x = None if old.x is None else old.x + theta * (new.z - old.x)
         return (new._replace(x=x), sums), None
 
@@ -272,8 +273,18 @@ def _inner_loop(
     first = Iterate(
         snapshot.x if batches is None else None, z, A.matvec(z), state.y, u / admm.beta, u
     )
-    zeros, counted = jax.tree.map(jnp.zeros_like, (z, u, u, u)), np.arange(0, STEPS, stride) >= half
-    last, sums = control.scan(step, (first, zeros), (counted.astype(z.dtype), batches))[0]
+    start = first, jax.tree.map(jnp.zeros_like, (z, u, u, u))
+    if stride is None:
+        last, sums = control.scan(
+            step, start, ((np.arange(STEPS) >= half).astype(z.dtype), batches)
+        )[0]
+    else:
+        last, sums = control.fori_loop(
+            0 * stride,
+            STEPS // stride,
+            lambda k, carry: step(carry, ((k * stride >= half).astype(z.dtype), None))[0],
+            start,
+        )
     z_mean, dual_mean = sums[0] / half, sums[1] / half
     x = snapshot.x + towards(None, z_mean) if last.x is None else last.x
     growth = total(augmented(last) / DIVERGENCE - augmented(first) - u * first.lam)
