@@ -50,7 +50,7 @@ X, labels = load_breast_cancer(return_X_y=True)
 """
 LASSO = """
 strength = np.abs((labels - 0.5) @ X).max() / len(X) / 10
-assert jadmm.solve(jadmm.Problem(losses.logistic(X, labels), penalties.l1(strength))).converged
+assert {}(jadmm.Problem(losses.logistic(X, labels), penalties.l1(strength))).converged
 """
 IMAGE = """
 import scipy.sparse as sp
@@ -93,7 +93,11 @@ README = re.search(r"```python\n(.*?)```", (release.ROOT / "README.md").read_tex
 FIRST_CALLS = {
     "`solve` on 1,000 x 20": ("first call", SMALL.format((1000, 20)), SOLVE.format(0.02)),
     "`solve` on a9a": ("first call", LOAD + "X = X.toarray()", SOLVE.format(1e-5)),
-    "a logistic lasso of 1,000 x 3,000": ("first call", SMALL.format((1000, 3000)), LASSO),
+    "a logistic lasso of 1,000 x 3,000": (
+        "first call",
+        SMALL.format((1000, 3000)),
+        LASSO.format("jadmm.solve"),
+    ),
     "total variation on 100 x 100 pixels": ("first call", IMAGE, DENOISE.format("jadmm.solve")),
     "a fit, two paths, cross-validation and a refit on news": (
         "exploring",
@@ -107,6 +111,11 @@ FIRST_CALLS = {
     ),
     "the README's example": ("several", "", README),
     "`jit(grad)` of `solve` on 200 x 10": ("under jit", SMALL.format((200, 10)), GRADIENT),
+    "`jit` of `solve` on that lasso": (
+        "wide under jit",
+        SMALL.format((1000, 3000)),
+        LASSO.format("jax.jit(jadmm.solve)"),
+    ),
     "`jit` of `solve` on those pixels": (
         "under jit",
         IMAGE,
