@@ -125,21 +125,22 @@ def in_rows(count: int, length: int) -> np.ndarray:
 
 
 def with_shared_data(
-    problem: Problem, weights: Array | None, centres: bool, frozen: bool, batched: bool
+    problem: Problem, weights: Array | None, stages: Sequence[Any], frozen: bool, batched: bool
 ) -> Problem:
     """The problem with X in the form that all lanes can share, centred at the mean `weights`.
 
     `batched` lanes get a dense copy of a small X, since its products with many vectors are far
-    faster. `frozen` means have no derivative.
+    faster, unless one of the `stages` reads it by columns. `frozen` means have no derivative.
     """
     loss = problem.loss
     if not isinstance(loss, LinearLoss | Cox):
         return problem
     X, (n, d) = loss.X, loss.X.shape
     copies = batched and n * d <= DENSE_SHARE * device.target().lane_entries
-    if copies and isinstance(X, SparseRows) and d <= n and n * d <= DENSE_SPEEDUP * X.values.size:
+    may_fill = copies and d <= n and not any(method.reads_columns for method in stages)
+    if may_fill and isinstance(X, SparseRows) and n * d <= DENSE_SPEEDUP * X.values.size:
         loss = loss.replace(X=DenseRows(X.to_dense()))
-    if centres:
+    if stages[-1].centres:
         loss = loss.with_centred_columns(weights, frozen=frozen)
     if copies and isinstance(loss.X, CentredRows):
         loss = loss.replace(X=DenseRows(loss.X.to_dense()))

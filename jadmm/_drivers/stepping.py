@@ -91,7 +91,7 @@ class Stepper:
     def solve_blocks(self) -> None:
         job, lanes, block = self.job, self.job.lanes, self.job.options.block
         (F, S, T), last, order = lanes.counts, self.stages[-1], lanes.order()
-        problem = self._shared(last) if block.shape else job.problem
+        problem = self._shared() if block.shape else job.problem
         strengths = order[in_rows(S, block.strengths)]
         penalty_at = functools.cache(lambda k: lanes.at_strength(problem, k).penalty)
         init = job.init if not block.shape and not job.has_own_starts else jax.device_get(job.init)
@@ -269,14 +269,14 @@ class Stepper:
         rank = len(self.job.lanes.shape)
         return {name: a.reshape(self.count, *a.shape[rank:])[numbers] for name, a in init.items()}
 
-    def _shared(self, method: Method[Any]) -> Problem:
+    def _shared(self) -> Problem:
         """The problem with X in the form that the lanes of a block share."""
         leaves, tree = jax.tree.flatten((self.job.problem, self.job.lanes.mean_weights()))
 
         def build() -> tuple[Program, Recipe]:
             def new_leaves(leaves: Any) -> Any:
                 problem, weights = jax.tree.unflatten(tree, leaves)
-                shared = with_shared_data(problem, weights, method.centres, False, True)
+                shared = with_shared_data(problem, weights, self.stages, False, True)
                 return recipe.new_leaves(shared, leaves)
 
             recipe = Recipe()
@@ -285,7 +285,8 @@ class Stepper:
             return program, recipe
 
         with self.clock.compiling():
-            key = tree, tuple(map(jax.typeof, leaves)), method.centres, self._device
+            needs = tuple((method.centres, method.reads_columns) for method in self.stages)
+            key = tree, tuple(map(jax.typeof, leaves)), needs, self._device
             program, recipe = kept(key, build)
         return recipe.tree(leaves, program(leaves))
 

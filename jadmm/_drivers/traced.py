@@ -164,9 +164,7 @@ def _all_lanes(job: Job, stages: Stages, settings: Settings) -> Solution:
     (F, S, T), order = lanes.counts, jnp.asarray(lanes.order())
     groups, strengths = in_rows(F * T, block.groups), in_rows(S, block.strengths)
     bar, solving = Bar(job.options.progress, F * S * T, "lane"), job.options.check is None
-    shared = with_shared_data(
-        job.problem, lanes.mean_weights(), method.centres, solving, bool(block.shape)
-    )
+    shared = with_shared_data(job.problem, lanes.mean_weights(), stages, solving, bool(block.shape))
 
     def solve_group(group: Array) -> Solution:
         own = lanes.group(shared, group)

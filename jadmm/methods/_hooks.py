@@ -66,6 +66,11 @@ class Hooks(Pytree, Generic[S]):
     #: Whether lanes with the same X and A may first take steps of ADMM with one decomposition.
     takes_head_start: ClassVar[bool] = False
 
+    @property
+    def reads_columns(self) -> bool:
+        """Whether it needs a sparse X's copy by columns."""
+        return False
+
     def output(self, state: S) -> Point:
         """The answer (x, y, dual), for a method whose answer is not its last iterate."""
         return Point(state.x, state.y, state.dual)

@@ -112,6 +112,32 @@ def test_a_block_of_strengths_without_an_intercept():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("operator", ["identity", "graph_guided"])
+def test_a_block_keeps_a_tall_and_fairly_full_X_sparse_for_its_set(operator):
+    own, strengths = np.random.default_rng(3), np.array([2e-2, 1e-2])
+    M = own.normal(size=(340, D)) * (own.random((340, D)) < 0.04)
+    case = TALL.but(X=M, targets=M[:, :60].sum(axis=1), copies=np.tile(np.arange(340), 4))
+    case = case.but(operator=operator, edges=np.c_[: D - 1, 1:D])
+    assert stages(case)[-1].reads_columns
+    fits = jadmm.sweep(case.problem(), strengths, chunk_size=2, polish=False)
+    for k, strength in enumerate(strengths):
+        assert_solves(case.but(strength=strength), fits[k])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["cox", "hinge", "logistic"])
+@pytest.mark.parametrize("operator", ["identity", "graph_guided"])
+def test_every_kind_of_loss_has_a_traced_block_and_its_derivative(loss, operator):
+    own, n = np.random.default_rng(4), 1500
+    M, labels = sp.random_array((n, D), density=0.04, random_state=own), own.random(n) < 0.5
+    f = getattr(jadmm.losses, loss)(M, *[own.random(n)] * (loss == "cox"), labels)
+    A = jadmm.operators.graph_guided(np.c_[: D - 1, 1:D], D) if operator != "identity" else None
+    problem = jadmm.Problem(f, jadmm.penalties.l1(1.0), A)
+    slopes = jax.grad(lambda strengths: jadmm.sweep(problem, strengths, chunk_size=2).x.sum())
+    assert jax.eval_shape(slopes, np.ones(3)).shape == (3,)
+
+
+@pytest.mark.slow
 def test_the_derivative_in_the_strength():
     def size(strength):
         return (jadmm.solve(LASSO.but(strength=strength).problem(), tol=1e-10).x ** 2).sum()

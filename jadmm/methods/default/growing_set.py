@@ -56,6 +56,10 @@ class GrowingSet(WorkingSet):
 
     is_cheap: bool = static(default=False)
 
+    @property
+    def reads_columns(self) -> bool:
+        return True
+
     def start(self, problem: Problem, state: State) -> GrowingState:
         flags: Any = {"exact": jnp.asarray(self.is_cheap), "unfinished": jnp.asarray(False)}
         return GrowingState(**vars(super().start(problem, state)), **flags)

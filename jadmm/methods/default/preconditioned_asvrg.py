@@ -102,6 +102,10 @@ class PreconditionedAsvrg(SecondOrder[AsvrgState]):
     hurries: bool = static(default=False)
     pool: Pool | None = None
 
+    @property
+    def reads_columns(self) -> bool:
+        return self.screens
+
     def start(self, problem: Problem, state: State) -> AsvrgState:
         fields = first_fields(problem, state)
         z, one = fields["snapshot"].x, fields["trust"]
@@ -160,7 +164,11 @@ class PreconditionedAsvrg(SecondOrder[AsvrgState]):
     def on_needed_columns(self, problem: Problem) -> Self:
         loss, X = problem.loss, problem.loss.single_design
         by_columns = isinstance(X, SparseRows) and X.by_columns is not None
-        if not by_columns or self.form != "nystrom" or self.batch_size:
+        if (
+            not (by_columns and loss.has_independent_rows)
+            or self.form != "nystrom"
+            or self.batch_size
+        ):
             return self
         dear = loss.n * loss.storage.row_cost >= DEAR_PASS * (loss.dim + problem.A.shape[0])
         return self.replace(screens=True, hurries=dear)
