@@ -71,7 +71,11 @@ def test_rare_levels_of_a_factor_on_sampled_rows():
     )
     exact = merged.optimum(precise=True)
     assert solution.polished and 1 < len(np.unique(solution.x)) < 8
-    assert_array_equal(solution.x[edges[:, 0]] == solution.x[edges[:, 1]], np.abs(exact.y) < 1e-6)
+    # The peer leaves about 1e-6 between the rarest levels, far below any real difference.
+    fused = np.abs(exact.y) < 1e-4
+    assert np.abs(exact.y[~fused]).min() > 1e-2
+    assert merged.objective(np.asarray(solution.x), 0) <= merged.objective(exact.x, 0) + 1e-14
+    assert_array_equal(solution.x[edges[:, 0]] == solution.x[edges[:, 1]], fused)
 
 
 def test_without_the_polish_the_proof_is_the_same_and_the_claim_is_not_made():
