@@ -53,6 +53,8 @@ def _summed_loss(case: Case, x: Any, intercept: Any) -> Any:
 def _cvxpy(task: Task, solver: str, options: Callable[[float], dict[str, Any]]) -> Fit:
     case = task.case.but(X=preferred(task.case.X))
     A, n = case.matrix(), case.X.shape[0]
+    # CVXPY's default is its quickest, except with several outputs, where it is 100 times slower.
+    backend = cp.SCIPY_CANON_BACKEND if case.k > 1 else None
 
     def fit(tol: float) -> Answer | None:
         x = cp.Variable(A.shape[1])
@@ -66,8 +68,9 @@ def _cvxpy(task: Task, solver: str, options: Callable[[float], dict[str, Any]]) 
                 bounds = [A @ x >= case.lower if np.isfinite(case.lower) else A @ x <= case.upper]
         objective = _summed_loss(case, x, intercept) + h
         objective += n * case.l2 / 2 * cp.sum_squares(x) if case.l2 else 0
+        problem = cp.Problem(cp.Minimize(objective), bounds)
         try:
-            cp.Problem(cp.Minimize(objective), bounds).solve(solver, **options(tol))
+            problem.solve(solver, canon_backend=backend, **options(tol))
         except cp.SolverError:
             return None
         if x.value is None:
