@@ -12,6 +12,8 @@ from jadmm._drivers.arguments import checked_job, solving
 from jadmm.methods.default.growing_set import GrowingSet
 
 from ..oracle import Case, assert_solves
+from ..random_problems.draws import cases
+from ..random_problems.structures import Structure
 
 N, D = 900, 1300
 rng = np.random.default_rng(0)
@@ -100,6 +102,14 @@ def test_few_ill_conditioned_columns_get_their_exact_hessian():
     mixed[:, :12] = X[:, :12] * np.geomspace(1, 1e-4, 12) @ np.linalg.qr(X[:12, :12])[0]
     strength = 6e-3 * (np.arange(D) >= 12)
     assert assert_solves(TALL.but(X=mixed, strength=strength)).epochs < 35
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 5])
+def test_columns_that_find_no_room_stay_where_the_line_search_left_them(seed):
+    (case,) = cases(Structure.named("growing_set-huber_hinge-l1-identity-intercept-float64"), seed)
+    found = assert_solves(case)
+    assert found.history.objective[: found.epochs].max() < case.objective(np.zeros(1280), 0.0)
 
 
 @pytest.mark.slow

@@ -93,7 +93,8 @@ class GrowingSet(WorkingSet):
     ) -> tuple[SetState, Array]:
         """An epoch of `inner`. The columns off zero that find no room there become an offset."""
         loss: Any = problem.loss
-        others = state.y.at[widest.rows].set(0)
+        # They stay at x, which a line search has accepted. y may hold a move that it refused.
+        others = state.snapshot.x[: loss.dim].at[widest.rows].set(0)
         x = jnp.pad(others, (0, loss.size - loss.dim))
         t = loss.predict(x)
         offset = t if loss.offset is None else loss.offset + t
