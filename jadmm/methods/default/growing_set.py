@@ -93,8 +93,7 @@ class GrowingSet(WorkingSet):
     ) -> tuple[SetState, Array]:
         """An epoch of `inner`. The columns off zero that find no room there become an offset."""
         loss: Any = problem.loss
-        # They stay at x, which a line search has accepted. y may hold a move that it refused.
-        others = state.snapshot.x[: loss.dim].at[widest.rows].set(0)
+        others = _outside(problem, state, widest)
         x = jnp.pad(others, (0, loss.size - loss.dim))
         t = loss.predict(x)
         offset = t if loss.offset is None else loss.offset + t
@@ -104,6 +103,19 @@ class GrowingSet(WorkingSet):
         snapshot = new.snapshot._replace(x=x, predictions=t, value=loss.value_at(x, t))
         objective, no = objective_at(problem, snapshot, y), jnp.zeros_like(state.unfinished)
         return new.replace(snapshot=snapshot, y=y, objective=objective, unfinished=no), uncounted
+
+
+def _outside(problem: Problem, state: SetState, widest: Restriction) -> Array:
+    """Where the columns outside the set stay: at x, since y may hold a move that was refused.
+
+    Those that y has at zero go there, unless that raises the objective.
+    """
+    loss, x = problem.loss, state.snapshot.x
+    others = x[: loss.dim].at[widest.rows].set(0)
+    trailing = jnp.where(state.y == 0, others, 0)
+    tidy = x.at[: loss.dim].add(-trailing)
+    objective = loss.value_at(tidy, loss.predict(tidy)) + problem.penalty.value(tidy[: loss.dim])
+    return jnp.where(objective <= state.objective, others - trailing, others)
 
 
 def _best_columns(state: SetState, least: int) -> Array:
