@@ -19,7 +19,7 @@ import scipy.sparse
 import jadmm
 from jadmm import Problem, losses, operators, penalties, selection
 
-from .speed.timing import compiled, free_compiled_programs, in_turn, once
+from .speed.timing import at_two_sizes, compiled, free_compiled_programs, in_turn, once
 
 ORDERED, NOMINAL = (20, 12, 6), (12, 6, 4)  # each factor's levels
 FOLDS, PATH = 5, 30
@@ -133,8 +133,7 @@ def tenfold(n: int) -> Iterator[Result]:
     }
     for name, (work, argument) in works.items():
         usual, large = (compiled(work, problem, argument(problem)) for problem in problems)
-        timed = in_turn({"usual": usual.call, "large": large.call}, budget=3)
-        short, long = timed["usual"].seconds, timed["large"].seconds
+        short, long = (timed.seconds for timed in at_two_sizes(usual, large, budget=3))
         yield Result(
             f"Ten times the rows, {name}: time", long / short, 12, f"{short:.3g} s and {long:.3g} s"
         )

@@ -14,7 +14,7 @@ import numpy as np
 
 import jadmm
 
-from .speed.timing import GAP, Compiled, Timed, compiled, in_turn, once
+from .speed.timing import GAP, Compiled, Timed, at_two_sizes, compiled, in_turn, once
 
 
 class Patients(NamedTuple):
@@ -91,10 +91,10 @@ def main() -> None:
     if options.growth > 1:
         data = Patients.drawn(options.growth * options.rows, options.columns, correlation)
         larger = ours(data.problem(), strengths)
-        timed = in_turn({"small": program.call, "large": larger.call}, budget=10)
+        short, long = at_two_sizes(program, larger, budget=10)
         print(
             f"{options.growth}x the rows: "
-            f"{proven(timed['large']).seconds / timed['small'].seconds:.1f}x the time, "
+            f"{proven(long).seconds / short.seconds:.1f}x the time, "
             f"{larger.memory / program.memory:.1f}x the memory ({larger.memory / 1e6:.0f} MB)."
         )
 

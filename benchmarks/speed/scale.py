@@ -17,7 +17,7 @@ from ..reference import structured
 from . import release, signals, tasks
 from .race import Options
 from .startup import in_new_process
-from .timing import Compiled, Entry, Row, Timed, compiled, in_turn, once, tally
+from .timing import Compiled, Entry, Row, Timed, at_two_sizes, compiled, in_turn, once, tally
 
 # Rows, and the columns for each: on both sides of where `auto` changes its metric or starts to use
 # a working set.
@@ -107,8 +107,8 @@ def tenfold(options: Options) -> Iterator[Entry]:
 def _tenfold(make: Callable[[int], Compiled]) -> Row:
     """Only the factors: a job's own time is in `long`."""
     usual, large = make(1), make(10)
-    timed = in_turn({"usual": usual.call, "large": large.call})
-    growth = _row(large, timed["large"])["jadmm"] / _row(usual, timed["usual"])["jadmm"]
+    short, long = at_two_sizes(usual, large)
+    growth = _row(large, long)["jadmm"] / _row(usual, short)["jadmm"]
     return {"time x": growth, "memory x": large.memory / usual.memory}
 
 

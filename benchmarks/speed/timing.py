@@ -64,6 +64,18 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
     return Compiled(lambda: once(program, *arguments), seconds, scratch, memory)
 
 
+def at_two_sizes(usual: Compiled, large: Compiled, budget: float = BUDGET) -> tuple[Timed, Timed]:
+    """The fastest call of each, after one that does not count.
+
+    A first call pays for memory that the process has never touched. The large program may use up
+    the budget in one call, and would then be the only one to have paid.
+    """
+    usual.call()
+    large.call()
+    timed = in_turn({"usual": usual.call, "large": large.call}, budget=budget)
+    return timed["usual"], timed["large"]
+
+
 def free_compiled_programs() -> None:
     """Each compiled kernel takes memory maps, and Linux ends a process that has about 65,000."""
     maps = Path("/proc/self/maps")

@@ -10,7 +10,7 @@ from benchmarks import ablation
 from benchmarks.speed import __main__ as command
 from benchmarks.speed import peers, race, report, targets
 from benchmarks.speed.tasks import Answer, Task
-from benchmarks.speed.timing import Entry
+from benchmarks.speed.timing import Compiled, Entry, Timed, at_two_sizes
 from jadmm.methods.default import beta
 
 from ..oracle import random_case
@@ -39,6 +39,15 @@ def test_one_slow_or_failed_case_misses_a_target(monkeypatch, second, verdict):
     monkeypatch.setattr(targets, "RACES", [RACE])
     ((*_, found),) = targets.verdicts(results({"jadmm": 1, "a": 100}, second))
     assert found.strip("*") == verdict
+
+
+def test_growth_leaves_out_a_first_call_that_would_use_up_the_budget():
+    def program(*seconds):
+        times = iter(seconds)
+        return Compiled(lambda: Timed(next(times), None), 0.0, 0, 0)
+
+    short, long = at_two_sizes(program(0.75, 0.5, 0.25, 0.5), program(6.0, 2.5), budget=1)
+    assert (short.seconds, long.seconds) == (0.25, 2.5)
 
 
 def test_a_failed_case_is_recorded():
